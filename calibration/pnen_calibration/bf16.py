@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import torch
 
-from .search import Judge, keep_what_passes
+from .search import MARGIN_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
 IMAGE_CHANNELS = 4
-"""As in runtime/c/kernels/operators.c."""
+"""As in runtime/c/kernels/conv_nodes.c."""
 NEAR_MISS_DB = 3.0
 """Further below its gate, BF16 would keep too few layers to be worth the search."""
 
@@ -21,22 +21,19 @@ def openvino_score(judge: Judge) -> float:
 def choose_for_kernels(judge: Judge, min_psnr: float) -> tuple[frozenset[str], float]:
     """The convolutions that must stay in FP32 for libpnen's BF16 paths to pass, and the score then.
 
-    It rounds as they do, bar the softmax weights. Layers that read pixels or shuffle are in FP32 anyway.
+    It rounds as they do, bar the softmax weights. Layers that read or write a few planes are in FP32 anyway.
     """
     layers = judge.graph.layers.values()
-    shuffled = {layer.inputs[0] for layer in layers if layer.op == "shuffle"}
     attention = frozenset(layer.name for layer in layers if layer.op == "attention")
     convolutions = [
-        layer.name
-        for layer in layers
-        if layer.op == "conv" and min(layer.options["weight"].shape[:2]) > IMAGE_CHANNELS and layer.name not in shuffled
+        layer.name for layer in layers if layer.op == "conv" and min(layer.options["weight"].shape[:2]) > IMAGE_CHANNELS
     ]
 
     def reduce(names: Sequence[str]) -> Precisions:
         return Precisions(bf16_operands=attention.union(names))
 
     score = judge.worst(reduce(convolutions))[0]
-    if not min_psnr - NEAR_MISS_DB < score < min_psnr:
+    if not min_psnr - NEAR_MISS_DB < score < min_psnr + MARGIN_DB:
         return frozenset(), score
     kept, better = keep_what_passes(judge, convolutions, reduce, min_psnr)
-    return (frozenset(convolutions) - set(kept), better) if better >= min_psnr else (frozenset(), score)
+    return (frozenset(convolutions) - set(kept), better) if better >= max(min_psnr, score) else (frozenset(), score)

@@ -17,7 +17,7 @@ from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_runtime.backends import open_variant
 from pnen_runtime.backends.session import Session
 from pnen_runtime.exports.manifest import File, Manifest, Variant
-from pnen_runtime.exports.spec import INPUT
+from pnen_runtime.exports.spec import INPUT, OUTPUT
 from pnen_runtime.pixels.metrics import psnr
 
 from .graphs.writer import GraphWriter
@@ -44,11 +44,10 @@ def executed(
     writer: GraphWriter, variant: Variant, manifest: Manifest, source: Path, image: NDArray[np.float32]
 ) -> Results:
     """Each layer's result on the variant's own onnxruntime back end, from its graph with more outputs."""
-    model, names = (
-        onnx.load(source),
-        {name: writer.tensors[name] for name in writer.graph.layers if name in writer.tensors},
-    )
-    model.graph.output.extend(onnx.ValueInfoProto(name=tensor) for tensor in dict.fromkeys(names.values()))
+    model = onnx.load(source)
+    computed = {tensor for node in model.graph.node for tensor in node.output}
+    names = {name: writer.tensors[name] for name in writer.graph.layers if writer.tensors.get(name) in computed}
+    model.graph.output.extend(onnx.ValueInfoProto(name=x) for x in dict.fromkeys(names.values()) if x != OUTPUT)
     with tempfile.TemporaryDirectory() as folder:
         onnx.save(model, path := Path(folder, source.name))
         with closing(open_variant(replace(variant, graph=File.of(path)), manifest, path.parent)) as backend:
@@ -62,8 +61,9 @@ def first_divergence(expected: Results, found: Results, min_psnr: float) -> str:
     """Names the first layer below `min_psnr`, taking each layer's own largest value as its peak."""
     scores = {}
     for name, result in found.items():
-        peak = float(np.abs(expected[name]).max()) or 1.0
-        scores[name] = score = psnr(result.astype(np.float32) / peak, expected[name] / peak)
+        right = expected[name][..., : result.shape[-2], : result.shape[-1]]  # the last layer may have cropped
+        peak = float(np.abs(right).max()) or 1.0
+        scores[name] = score = psnr(result.astype(np.float32) / peak, right / peak)
         if math.isnan(score):
             return f"the first layer with NaN or infinite values is {name}"
         if score < min_psnr:

@@ -35,16 +35,26 @@ class Window(NamedTuple):
         return (source + (self.before + self.after - self.span + self.stride)) // self.stride * self.spread
 
 
+def _one_pixel(options: dict[str, Any], axis: int) -> Window:
+    return Window()
+
+
 @dataclass(frozen=True)
 class Operator:
     run: Callable[..., Tensor]
     """Takes the inputs, then the options."""
     onnx: str = ""
     """The ONNX operator, if one node without attributes does it all."""
-    window: Callable[[dict[str, Any], int], Window] = lambda options, axis: Window()
+    window: Callable[[dict[str, Any], int], Window] = _one_pixel
     """From the options and the axis, 0 or 1."""
     elastic: bool = False
     """The size of the result does not follow from the options. `run` gets it as `shape`."""
+    attends: bool = False
+
+    @property
+    def per_pixel(self) -> bool:
+        """It reads no other pixel than its own, so the order of the axes does not matter."""
+        return self.window is _one_pixel and not (self.elastic or self.attends)
 
 
 def _padded(x: Tensor, pads: Sequence[int], mode: str = "constant", value: float | None = None) -> Tensor:
@@ -102,7 +112,7 @@ OPERATORS = {
     "conv": Operator(_conv, window=_conv_window),
     # Any kernel, with `groups`, and a pair as `dilation`.
     "general_conv": Operator(_conv, window=_conv_window),
-    "attention": Operator(_attention),
+    "attention": Operator(_attention, attends=True),
     # Pixel by pixel. A tensor option has one value, or one a channel, and an input may have a single channel.
     "affine": Operator(lambda x, scale, shift: x * scale.view(-1, 1, 1) + shift.view(-1, 1, 1)),
     "add": Operator(torch.add, "Add"),

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 from pnen_calibration.layers import Layer, LayerGraph
 
@@ -29,6 +30,15 @@ class FusedConv:
     def writes_planes(self) -> bool:
         return self.shuffle is not None and self.shuffle.channels % SPREAD_CHANNELS != 0
 
+    @property
+    def factor(self) -> int:
+        return self.shuffle.options["factor"] if self.shuffle else 1
+
+    @property
+    def spread(self) -> int:
+        """The factor of a shuffle that stays channels-last."""
+        return 1 if self.writes_planes else self.factor
+
 
 @dataclass(frozen=True)
 class Restore:
@@ -54,7 +64,19 @@ def steps(graph: LayerGraph) -> dict[str, Step]:
         if layer.op == "conv":
             last, step = _fuse(graph, layer, readers, taken)
             found[last] = step
-    needed = {graph.output}
+    return needed_for(graph.output, found)
+
+
+class _Reader(Protocol):
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+
+
+Reader = TypeVar("Reader", bound=_Reader)
+
+
+def needed_for(result: str, found: dict[str, Reader]) -> dict[str, Reader]:
+    needed = {result}
     for name in reversed(found):
         if name in needed:
             needed.update(found[name].inputs)

@@ -1,22 +1,24 @@
 """A layer graph on libpnen's operators, which keep features as N×H×W×C and fuse what follows a convolution."""
 
+from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any
+
 import numpy as np
+import torch.nn.functional as F
 from numpy.typing import NDArray
 
 from pnen_calibration.layers import Layer, LayerGraph
+from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
+from .chains import FOLDED, Chain, Fold, chained
 from .fusion import ACTIVATIONS, FusedConv, Restore, steps
 from .writer import GraphWriter
 
 DOMAIN = "pnen"
 FEW_CHANNELS = 3
 """A convolution reads an image of up to this many planes as it is."""
-SPATIAL = (
-    *("general_conv", "attention", "shuffle", "unshuffle", "edge_pad", "mean"),
-    *("max_pool", "average_pool", "pad", "crop", "resize"),
-)
-"""The stock operators for these take only planes."""
 
 
 class KernelWriter(GraphWriter):
@@ -30,10 +32,12 @@ class KernelWriter(GraphWriter):
         return result.transpose(0, 3, 1, 2) if name in self._channels_last else result
 
     def write_layers(self) -> str:
-        for name, step in steps(self.graph).items():
+        for name, step in chained(self.graph, steps(self.graph)).items():
             self.b.scope = name
             if isinstance(step, FusedConv):
                 self._keep(name, self._fused_conv(step), channels_last=not step.writes_planes)
+            elif isinstance(step, Chain):
+                self._keep(name, self._chain(name, step), channels_last=not step.links[-1].writes_planes)
             elif isinstance(step, Restore):
                 inputs = (self._tensor(x, channels_last=False) for x in step.inputs)
                 scale = self.b.constant([step.scale], np.float32)
@@ -52,30 +56,66 @@ class KernelWriter(GraphWriter):
         if channels_last:
             self._channels_last.add(name)
 
-    def _fused_conv(self, step: FusedConv) -> str:
-        source, options = step.conv.inputs[0], step.conv.options
-        planes = source not in self._channels_last and self.graph.layers[source].channels <= FEW_CHANNELS
-        factor = step.shuffle.options["factor"] if step.shuffle else 1
-        slopes = np.zeros((step.conv.channels // factor**2, factor**2), np.float32)
+    def _reads_planes(self, step: FusedConv) -> bool:
+        source = step.conv.inputs[0]
+        return source not in self._channels_last and self.graph.layers[source].channels <= FEW_CHANNELS
+
+    def _layer(self, step: FusedConv, planes: bool, folded: bool = False) -> tuple[list[str], dict[str, int]]:
+        """The constants and the attributes of a convolution."""
+        options = step.conv.options
+        if folded:
+            weight = F.pixel_unshuffle(options["weight"], 2)
+            weight = F.pad(weight, (0, 0, 0, 0, 0, FOLDED - weight.shape[1]))
+            options = options | {"weight": weight, "stride": 1, "pads": (1, 1, 1, 1)}
+        slopes = np.zeros((step.conv.channels // step.factor**2, step.factor**2), np.float32)
         if step.activation and step.activation.op == "prelu":
             slopes[:] = step.activation.options["slope"].numpy()[:, None]
-        return self.b.op(
-            "FusedConv",
-            self._tensor(source, channels_last=not planes),
+        constants = [
             self.weight(options["weight"].numpy(), np.float32),
             self.b.constant(options["bias"].numpy(), np.float32),
             self.b.constant(slopes.ravel(), np.float32),
-            *(self._tensor(x, channels_last=True) for x in step.inputs[1:]),
-            domain=DOMAIN,
-            stride=options["stride"],
-            dilation=options["dilation"],
+        ]
+        return constants, {
+            "stride": options["stride"],
+            "dilation": options["dilation"],
             **dict(zip(("top", "left", "bottom", "right"), options["pads"], strict=True)),
-            activation=ACTIVATIONS.index(step.activation.op if step.activation else ""),
-            planes=int(planes),
-            shuffle=factor if step.writes_planes else 0,
-            spread=1 if step.writes_planes else factor,
-            exact=1 if step.conv.name in self._exact else None,
-        )
+            "activation": ACTIVATIONS.index(step.activation.op if step.activation else ""),
+            "planes": int(planes),
+            "shuffle": step.factor if step.writes_planes else 0,
+            "spread": step.spread,
+            "exact": int(folded or step.conv.name in self._exact),
+        }
+
+    def _fused_conv(self, step: FusedConv) -> str:
+        planes = self._reads_planes(step)
+        source = self._tensor(step.conv.inputs[0], channels_last=not planes)
+        constants, attributes = self._layer(step, planes)
+        residual = (self._tensor(x, channels_last=True) for x in step.inputs[1:])
+        return self._ours("FusedConv", [source, *constants, *residual], attributes)
+
+    def _chain(self, name: str, chain: Chain) -> str:
+        """A fold pads the input by itself, and the network's last exit crops by itself."""
+        fold, restore = chain.fold, chain.restore
+        planes = not fold and self._reads_planes(chain.links[0])
+        scalars = [*astuple(fold or Fold()), restore.scale if restore else 1]
+        inputs = [INPUT if fold else self._tensor(chain.source, not planes), self.b.constant(scalars, np.float32)]
+        attributes = {
+            "layers": len(chain.links),
+            "fold": self.graph.multiple if fold else 0,
+            "restore": int(bool(restore)),
+        }
+        for index, link in enumerate(chain.links):
+            constants, own = self._layer(link, planes and not index, folded=bool(fold) and not index)
+            inputs += constants
+            attributes |= {f"{key}_{index}": value for key, value in (own | {"skip": chain.skip(index) or 0}).items()}
+        if restore:
+            self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output)
+            inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
+        inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
+        return self._ours("Chain", inputs, attributes)
+
+    def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
+        return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)
 
     def _write_other(self, layer: Layer) -> None:
         module = layer.options.get("module")
@@ -91,6 +131,6 @@ class KernelWriter(GraphWriter):
             )
             self._keep(layer.name, tensor, channels_last=True)
             return
-        stays = layer.op not in SPATIAL and not self._channels_last.isdisjoint(layer.inputs)
+        stays = OPERATORS[layer.op].per_pixel and not self._channels_last.isdisjoint(layer.inputs)
         inputs = [self._tensor(x, stays) for x in layer.inputs]
         self._keep(layer.name, self.write_layer(layer, inputs, np.float32, channel_axis=3 if stays else 1), stays)

@@ -40,12 +40,17 @@ class GraphWriter:
         pads = b.ints(0, 0, 0, 0, 0, 0, padded[0] - self.size[0], padded[1] - self.size[1])
         self.tensors = {INPUT: b.op("Pad", INPUT, pads, mode="edge")}
         """The ONNX tensor that holds each layer's result."""
+        self.cropped = False
+        """The last layer has taken the padding off by itself."""
 
     def model(self, header: GraphHeader) -> ModelProto:
         b, graph = self.b, self.graph
         result = self.write_layers()
         b.scope = OUTPUT
-        b.op("Slice", result, b.ints(0, 0), b.ints(*(length * graph.scale for length in self.size)), b.ints(2, 3))
+        if self.cropped:
+            self.tensors[graph.output] = OUTPUT
+        else:
+            b.op("Slice", result, b.ints(0, 0), b.ints(*(length * graph.scale for length in self.size)), b.ints(2, 3))
         b.nodes[-1].output[0] = OUTPUT
         shapes = io_shapes(graph.layers[INPUT].channels, graph.scale)
         ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, shapes[name])] for name in (INPUT, OUTPUT)]

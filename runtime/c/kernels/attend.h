@@ -25,6 +25,7 @@
 typedef struct {
     ptrdiff_t count, pixels[QUERIES];
     float shares[QUERIES];
+    const float *loaded; /* the map whose queries at these pixels the workspace still holds, or NULL */
 } group;
 
 /* Raises a panel's running maximum to cover its new scores, and shrinks what it has summed so far to match. */
@@ -62,13 +63,14 @@ INLINE void add_results(const attention_job *job, ptrdiff_t level, const group *
 }
 
 /* Adds the group's results at one level to the output. */
-static void attend(const attention_job *job, ptrdiff_t level, const group *g, const float *keys, const float *values,
+static void attend(const attention_job *job, ptrdiff_t level, group *g, const float *keys, const float *values,
                    ptrdiff_t key_count, float *scratch) {
     const ptrdiff_t m = job->key_width, n = job->value_width, panels = round_up(g->count, PANEL) / PANEL;
     workspace w = open_workspace(m, n, scratch);
     vec peaks[QUERIES / LANES], totals[QUERIES / LANES];
-    for (ptrdiff_t i = 0; i < panels * PANEL; i++)
+    for (ptrdiff_t i = 0; g->loaded != job->queries[level] && i < panels * PANEL; i++)
         set_query(&w, i, job->queries[level] + g->pixels[smaller(i, g->count - 1)] * m);
+    g->loaded = job->queries[level];
     for (ptrdiff_t j = 0; j < panels * VECTORS; j++) totals[j] = (vec){0}, peaks[j] = totals[j] - INFINITY;
     memset(w.sums, 0, (size_t)(panels * w.sum_rows * PANEL) * sizeof(float));
 

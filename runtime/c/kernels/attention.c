@@ -70,6 +70,7 @@ static void window_block(const void *untyped, ptrdiff_t block, float *scratch) {
     const ptrdiff_t image = block / cols / rows, origin = image * job->height * job->width;
     float *keys = scratch + workspace_floats(job->key_width, job->value_width),
           *values = keys + most_keys(job) * job->key_width;
+    group g = {.count = 0};
     for (int corner = 0; corner < 4; corner++) {
         const part ys = part_of(job, job->height, block / cols % rows, corner & 2),
                    xs = part_of(job, job->width, block % cols, corner & 1);
@@ -80,15 +81,16 @@ static void window_block(const void *untyped, ptrdiff_t block, float *scratch) {
             const ptrdiff_t scale = job->scales[level];
             pack(job, job->keys[level], job->key_width, image, ys, xs, scale, keys);
             pack(job, job->values[level], job->value_width, image, ys, xs, scale, values);
-            group g;
-            g.count = 0;
+            ptrdiff_t count = 0;
             for (ptrdiff_t y = ys.start; y < ys.stop; y++)
                 for (ptrdiff_t x = xs.start; x < xs.stop; x++) {
-                    g.pixels[g.count] = origin + y * job->width + x;
-                    g.shares[g.count++] = share_at(ys, y) * share_at(xs, x);
-                    if (g.count < QUERIES && (y + 1 < ys.stop || x + 1 < xs.stop)) continue;
+                    const ptrdiff_t pixel = origin + y * job->width + x;
+                    if (count >= g.count || g.pixels[count] != pixel) g.loaded = NULL;
+                    g.pixels[count] = pixel;
+                    g.shares[count++] = share_at(ys, y) * share_at(xs, x);
+                    if (count < QUERIES && (y + 1 < ys.stop || x + 1 < xs.stop)) continue;
+                    g.count = count, count = 0;
                     attend(job, level, &g, keys, values, ys.key_size / scale * (xs.key_size / scale), scratch);
-                    g.count = 0;
                 }
         }
     }

@@ -26,10 +26,10 @@ static void put_weight(float *operand, ptrdiff_t i, float weight) {
 }
 
 /* The packed layer is its bias, then a matrix for each strip of outputs. Its rows are the taps or the Winograd points,
- * each with all the inputs. Only Winograd's are operands: the other layers wait for memory, not for products. */
+ * each with all the inputs. */
 static bool pack(conv_layer *l, const float *weight, const float *bias) {
     const ptrdiff_t padded = round_up(l->outputs, PADDING), area = l->size * l->size;
-    const ptrdiff_t packed = by_winograd(l) ? PACKED : 1, rows = l->inputs / packed;
+    const ptrdiff_t packed = narrows(l) ? PACKED : 1, rows = l->inputs / packed;
     const ptrdiff_t depth = (by_winograd(l) ? POINTS : area) * rows;
     if (!(l->packed = new_zeros(padded * (1 + depth)))) return false;
     memcpy(l->packed, bias, (size_t)l->outputs * sizeof(float));
@@ -40,7 +40,11 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
             float *out = l->packed + padded + first * depth + i / packed * columns + o % STRIP, half[6][3],
                   points[6][6];
             if (!by_winograd(l)) {
-                for (ptrdiff_t tap = 0; tap < area; tap++) out[tap * step] = filter[tap];
+                for (ptrdiff_t tap = 0; tap < area; tap++)
+                    if (narrows(l))
+                        put_weight(out + tap * step, i, filter[tap]);
+                    else
+                        out[tap * step] = filter[tap];
                 continue;
             }
             for (int col = 0; col < 3; col++) filter_line(filter + col, 3, &half[0][0] + col, 3);

@@ -13,8 +13,8 @@ INLINE ptrdiff_t output_pixels(const conv_job *job) {
 /* One row of the product: what the filter sees at an output pixel. */
 static void gather(const conv_job *job, ptrdiff_t pixel, float *row) {
     const conv_layer *l = job->layer;
-    const ptrdiff_t line = pixel / job->out_width, image = line / job->out_height, area = job->height * job->width;
-    const ptrdiff_t top = (line - image * job->out_height) * l->stride - l->top;
+    const ptrdiff_t line = pixel / job->out_width, image = line / job->out_height, area = job->x_plane;
+    const ptrdiff_t top = (line - image * job->out_height) * l->stride - job->top;
     const ptrdiff_t left = (pixel - line * job->out_width) * l->stride - l->left;
     const float *source = job->x + image * area * l->inputs;
     const ptrdiff_t size = l->size, inputs = l->inputs, width = job->width;
@@ -103,7 +103,7 @@ APART void store_run(const conv_job *job, place p, ptrdiff_t apart, ptrdiff_t fi
             memcpy(job->y + at + i * right, sums + i, (size_t)lanes * sizeof(float));
     }
     if (!f) return;
-    const ptrdiff_t row = job->out_width * f, area = job->out_height * f * row;
+    const ptrdiff_t row = job->out_width * f, area = job->y_plane;
     unsigned dx = (unsigned)first % (unsigned)f, dy = (unsigned)first / (unsigned)f % (unsigned)f;
     float *plane = job->y + p.image * l->outputs * job->out_height * job->out_width +
                    (unsigned)first / (unsigned)(f * f) * area + (p.y * row + p.x) * f;

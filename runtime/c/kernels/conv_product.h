@@ -14,9 +14,14 @@ INLINE ptrdiff_t depth_of(const conv_layer *l) {
     return l->size * l->size * l->inputs;
 }
 
-/* Two tables of offsets, and ROWS gathered rows. */
+/* Whether the product takes narrower operands than floats. */
+INLINE bool narrows(const conv_layer *l) {
+    return PACKED > 1 && !l->reads_planes && l->inputs % LANES == 0;
+}
+
+/* Two tables of offsets, and ROWS rows twice: as they were gathered, and as operands. */
 INLINE ptrdiff_t product_scratch(const conv_layer *l) {
-    return depth_of(l) * (2 * (ptrdiff_t)(sizeof(tap_offset) / sizeof(float)) + ROWS);
+    return depth_of(l) * (2 * (ptrdiff_t)(sizeof(tap_offset) / sizeof(float)) + 2 * ROWS);
 }
 
 /* What the filter sees at ROWS pixels: element k of pixel i is at[i·step + offsets[k]]. */
@@ -26,6 +31,15 @@ typedef struct {
     const tap_offset *offsets;
 } patches;
 
+enum { WORDS = LANES / PACKED }; /* the floats that a vector takes up as operands */
+
+/* For each vector of elements in turn, its operands at each pixel. */
+INLINE void narrow(patches a, ptrdiff_t depth, float *out) {
+    for (ptrdiff_t k = 0; k < depth; k += LANES)
+        UNROLLED for (int i = 0; i < ROWS; i++, out += WORDS)
+            put_operands(out, 0, VEC(a.at + a.offsets[k] + i * a.step));
+}
+
 /* The sums for a strip of outputs from `first` on, at `count` pixels of one row. `vectors` must be a constant. */
 INLINE void product_strip(int vectors, const conv_job *job, patches a, const float *filter, place where,
                           ptrdiff_t count, ptrdiff_t first) {
@@ -33,7 +47,15 @@ INLINE void product_strip(int vectors, const conv_job *job, patches a, const flo
     vec sums[MOST_VECTORS][ROWS];
     for (int j = 0; j < vectors; j++)
         for (int i = 0; i < ROWS; i++) sums[j][i] = (vec){0};
-    for (ptrdiff_t k = 0, depth = depth_of(l); k < depth; k++, filter += vectors * LANES) {
+    const ptrdiff_t depth = depth_of(l);
+    for (ptrdiff_t done = 0; narrows(l) && done < depth; done += LANES, a.at += ROWS * WORDS) {
+#pragma GCC unroll 2
+        for (int k = 0; k < WORDS; k++, filter += vectors * LANES)
+            for (int i = 0; i < ROWS; i++)
+                for (int j = 0; j < vectors; j++)
+                    sums[j][i] = add_product(OPERANDS, sums[j][i], a.at + i * WORDS + k, VEC(filter + j * LANES));
+    }
+    for (ptrdiff_t k = 0; !narrows(l) && k < depth; k++, filter += vectors * LANES) {
         const float *tap = a.at + a.offsets[k];
         for (int i = 0; i < ROWS; i++)
             for (int j = 0; j < vectors; j++) sums[j][i] += tap[i * a.step] * VEC(filter + j * LANES);
@@ -52,10 +74,10 @@ INLINE void product_strip(int vectors, const conv_job *job, patches a, const flo
 
 APART void product_run(const conv_job *job, patches a, place where, ptrdiff_t count) {
     const conv_layer *l = job->layer;
-    const ptrdiff_t padded = round_up(l->outputs, PADDING);
+    const ptrdiff_t padded = round_up(l->outputs, PADDING), rows = depth_of(l) / (narrows(l) ? PACKED : 1);
     for (ptrdiff_t o = 0; o < padded; o += STRIP)
         UNROLLED for (int known = PADDING; known <= STRIP; known += PADDING) if (smaller(STRIP, padded - o) == known)
-            product_strip(known / LANES, job, a, l->packed + padded + o * depth_of(l), where, count, o);
+            product_strip(known / LANES, job, a, l->packed + padded + o * rows, where, count, o);
 }
 
 /* What the product will touch a few steps later. */
@@ -75,7 +97,7 @@ INLINE void fetch_ahead(const conv_job *job, place where, const float *source) {
 static void product_block(const void *untyped, ptrdiff_t block, float *scratch) {
     const conv_job *job = untyped;
     const conv_layer *l = job->layer;
-    const ptrdiff_t depth = depth_of(l), area = job->height * job->width;
+    const ptrdiff_t depth = depth_of(l), area = job->x_plane;
     const ptrdiff_t pixel_step = l->reads_planes ? 1 : l->inputs, reach = (l->size - 1) * l->dilation;
     tap_offset *in_image = (tap_offset *)scratch, *in_row = in_image + depth;
     float *gathered = (float *)(in_row + depth);
@@ -89,7 +111,7 @@ static void product_block(const void *untyped, ptrdiff_t block, float *scratch) 
     place where = place_of(job, block * PIXELS);
     for (ptrdiff_t pixel = block * PIXELS, count; pixel < end; pixel += count) {
         count = smaller(smaller(ROWS, end - pixel), job->out_width - where.x);
-        const ptrdiff_t top = where.y * l->stride - l->top, left = where.x * l->stride - l->left;
+        const ptrdiff_t top = where.y * l->stride - job->top, left = where.x * l->stride - l->left;
         const bool inside =
             top >= 0 && left >= 0 && top + reach < job->height && left + (ROWS - 1) * l->stride + reach < job->width;
         patches a = {gathered, depth, in_row};
@@ -99,6 +121,7 @@ static void product_block(const void *untyped, ptrdiff_t block, float *scratch) 
         for (ptrdiff_t i = 0; i < ROWS && !inside; i++)
             gather(job, pixel + smaller(i, count - 1), gathered + i * depth);
         fetch_ahead(job, where, inside ? a.at : NULL);
+        if (narrows(l)) narrow(a, depth, gathered + ROWS * depth), a.at = gathered + ROWS * depth;
         product_run(job, a, where, count);
         if ((where.x += count) == job->out_width) where = place_of(job, pixel + count);
     }

@@ -8,15 +8,11 @@
 /* A block's buffer stays in the L2 cache, or with AVX-512 mostly in the L1. For each vector of channels it has a slot
  * for each point and one more, and a slot has a vector for each tile, so every address in the inner loops is a
  * constant. A point's products replace the inputs of the point before, which are still in the cache. */
-enum {
-    TILES = (LANES == 16 ? 1 : 3) * ROWS,
-    SLOT = TILES * LANES,
-    SLOTS = (POINTS + 1) * SLOT,
-    WORDS = LANES / PACKED
-};
+enum { TILES = (LANES == 16 ? 1 : 3) * ROWS, SLOT = TILES * LANES, SLOTS = (POINTS + 1) * SLOT };
 
+/* Of the result, on which the tiles lie. */
 static geometry geometry_of(const conv_job *job) {
-    return (geometry){job->batch, job->height, job->width, job->layer->dilation};
+    return (geometry){job->batch, job->out_height, job->width, job->layer->dilation};
 }
 
 static ptrdiff_t buffer_floats(const conv_layer *l) {
@@ -25,10 +21,11 @@ static ptrdiff_t buffer_floats(const conv_layer *l) {
 }
 
 APART void transform_tiles(const conv_job *job, const tile *tiles, ptrdiff_t count, float *buffer, float *spare) {
-    const geometry g = geometry_of(job);
+    const geometry g = {job->batch, job->height, job->width, job->layer->dilation};
     const ptrdiff_t inputs = job->layer->inputs;
     for (ptrdiff_t t = 0; t < count; t++)
-        transform_input(&g, tiles[t], job->x, inputs, spare, buffer + SLOT + t * WORDS, SLOT, SLOTS);
+        transform_input(&g, (tile){tiles[t].image, tiles[t].y + g.dilation - job->top, tiles[t].x}, job->x, inputs,
+                        spare, buffer + SLOT + t * WORDS, SLOT, SLOTS);
 }
 
 /* One point's products for ROWS tiles and a strip of outputs. `vectors` must be a constant. */
@@ -64,7 +61,7 @@ APART void multiply_points(const conv_layer *l, ptrdiff_t count, float *buffer, 
 /* For a layer that shuffles by 2 into planes, where each pair of lanes is two pixels side by side. */
 APART void store_pairs(const conv_job *job, place p, ptrdiff_t first, vec sums[4][4]) {
     const conv_layer *l = job->layer;
-    const ptrdiff_t row = 2 * job->width, area = job->height * job->width, lanes = smaller(LANES, l->outputs - first);
+    const ptrdiff_t row = 2 * job->width, area = job->y_plane / 4, lanes = smaller(LANES, l->outputs - first);
     float *planes = job->y + (p.image * l->outputs + first) * area + 2 * p.y * row + 2 * p.x;
     const vec bias = VEC(l->packed + first);
     UNROLLED for (int i = 0; i < 16; i++) sums[i / 4][i % 4] += bias;
@@ -87,14 +84,14 @@ APART void finish_slowly(const conv_job *job, tile t, bool inside, const float *
         store_pairs(job, p, first, out);
         return;
     }
-    for (int i = 0; i < 4 && p.y < job->height && p.x < job->width; i++, p.y += d)
+    for (int i = 0; i < 4 && p.y < job->out_height && p.x < job->width; i++, p.y += d)
         store_run(job, p, d, first, out[i], smaller(4, (job->width - p.x + d - 1) / d));
 }
 
 APART void finish_tile(const conv_job *job, tile t, const float *products) {
     const conv_layer *l = job->layer;
     const ptrdiff_t d = l->dilation, right = d * output_step(l), down = d * job->width * l->outputs;
-    const bool inside = t.y + 3 * d < job->height && t.x + 3 * d < job->width;
+    const bool inside = t.y + 3 * d < job->out_height && t.x + 3 * d < job->width;
     for (ptrdiff_t o = 0; o < l->outputs; o += LANES, products += SLOTS) {
         if (!inside || !is_quick(l, o)) {
             finish_slowly(job, t, inside, products, o);
@@ -119,7 +116,7 @@ static void winograd_block(const conv_job *job, ptrdiff_t block, ptrdiff_t next,
     /* What this block's output transform and the next block's input transform will touch, unless a row ends. */
     const tile coming = tile_at(&g, (next < 0 ? block : next) * TILES);
     const ptrdiff_t turns = POINTS / 3, row = g.dilation * g.width, run = 4 * TILES, in = l->inputs, out = l->outputs;
-    const ptrdiff_t read = (coming.image * g.height + coming.y) * g.width + coming.x + row;
+    const ptrdiff_t read = (coming.image * job->height + coming.y + g.dilation - job->top) * g.width + coming.x + row;
     const ptrdiff_t written = (tiles[0].image * g.height + tiles[0].y) * g.width + tiles[0].x;
     const bool in_place = !l->shuffle && l->spread == 1;
     fetch_rows wanted[] = {rows_to_fetch(job->x, read * in, run * in, row * in, turns),

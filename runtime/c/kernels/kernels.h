@@ -35,8 +35,10 @@ typedef struct {
     block_queue queue;
     const conv_layer *layer;
     ptrdiff_t batch, height, width, out_height, out_width;
-    const float *x, *residual; /* the residual may be NULL */
-    float *y;                  /* activation(conv(x) + bias + residual) */
+    ptrdiff_t top;              /* the rows of zeros above x, which may be only some rows of the layer's input */
+    ptrdiff_t x_plane, y_plane; /* the floats from one plane to the next, where there are planes */
+    const float *x, *residual;  /* the residual may be NULL */
+    float *y;                   /* activation(conv(x) + bias + residual) */
 } conv_job;
 
 typedef struct {
@@ -68,8 +70,11 @@ enum { BLUR = 5 };
 typedef struct {
     block_queue queue;
     ptrdiff_t batch, channels, height, width;
+    ptrdiff_t top, lines;                  /* the rows to compute */
+    ptrdiff_t changes_line, changes_plane; /* the floats from one to the next */
     float scale;
-    const float *image, *changes; /* the changes have one more plane: the residual's, then the gate */
+    const float *image,
+        *changes; /* the changes start at `top`, and have one more plane: the residual's, then the gate */
     float *y;
 } restore_job;
 

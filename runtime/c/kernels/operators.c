@@ -1,138 +1,18 @@
-/* Checks each operator's attributes and tensors, and runs its kernel on onnxruntime's threads. */
+/* The operators as onnxruntime sees them. Each checks its attributes and tensors, and runs a kernel on its threads. */
 #include "operators.h"
 
-#include <limits.h>
 #include <pthread.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "ort_tensors.h"
-#include "paths.h"
+#include "nodes.h"
 
-enum { IMAGE_CHANNELS = 4, SPARE_SLOPES = 16, SPREAD_CHANNELS = 16 };
-
-/* onnxruntime hands back the `custom_op` that it was given, so the path can follow it. */
-typedef struct {
-    custom_op op;
-    const kernel_path *path;
-    enum { CONV, FUSED_CONV, ATTENTION, RESTORE, OPERATORS } kind;
-} path_op;
-
-/* One node of a graph. */
-typedef struct {
-    op_api api;
-    const conv_kernel *conv_kernel;
-    conv_layer conv;
-    const attention_kernel *attention_kernel;
-    ptrdiff_t queries, window, stride;
-    size_t residual; /* its place among the inputs */
-    const restore_kernel *restore_kernel;
-    float scale;
-} node;
-
-static op_status keep(node made, void **kernel) {
-    node *kept = *kernel = malloc(sizeof made);
-    if (kept)
-        *kept = made;
-    else
-        free(made.conv.packed), free(made.conv.slopes);
-    return kept ? NULL : CreateStatus(made.api)(OP_FAIL, "pnen: out of memory");
-}
-
-static void destroy(void *kernel) {
-    if (kernel) free(((node *)kernel)->conv.packed), free(((node *)kernel)->conv.slopes);
-    free(kernel);
-}
-
-/* Copies a row of `length` floats for each output, from a pixel shuffle's order to that of `conv_layer.spread`. */
-static void reorder(const conv_layer *l, const float *rows, ptrdiff_t length, float *out) {
-    const ptrdiff_t pixels = l->spread * l->spread, channels = l->outputs / pixels;
-    for (ptrdiff_t o = 0; o < l->outputs; o++)
-        memcpy(out + (o % pixels * channels + o / pixels) * length, rows + o * length, (size_t)length * sizeof(float));
-}
-
-static bool pack(const conv_kernel *kernel, conv_layer *l, const float *weight, const float *bias,
-                 const float *slopes) {
-    const ptrdiff_t length = l->inputs * l->size * l->size;
-    float *copy = malloc((size_t)(l->outputs * (length + 1)) * sizeof(float));
-    l->slopes = calloc((size_t)l->outputs + SPARE_SLOPES, sizeof(float));
-    bool done = copy && l->slopes;
-    if (done) {
-        reorder(l, bias, 1, copy);
-        reorder(l, weight, length, copy + l->outputs);
-        if (slopes) reorder(l, slopes, 1, l->slopes);
-        done = kernel->pack(l, copy + l->outputs, copy);
-    }
-    free(copy);
-    if (!done) free(l->slopes);
-    return done;
-}
-
-static op_status create_conv(const custom_op *op, op_api api, const void *info, void **kernel) {
-    const bool fused = ((const path_op *)op)->kind == FUSED_CONV;
-    const char *const names[] = {
-        "stride", "dilation", "top",   "left", "bottom", "right", fused ? "activation" : "relu",
-        "planes", "shuffle",  "spread"};
-    int64_t a[10] = {[9] = 1};
-    tensor weight, bias, slopes = {NULL, {0}};
-    TRY(read_attributes(api, info, fused ? 10 : 9, names, a));
-    TRY(read_constant(api, info, 1, 4, &weight));
-    TRY(read_constant(api, info, 2, 1, &bias));
-    if (fused) TRY(read_constant(api, info, 3, 1, &slopes));
-    const int activation = fused ? (int)a[6] : a[6] ? RELU : LINEAR;
-    conv_layer l = {weight.size[1], weight.size[0], weight.size[2], a[0], a[1], a[2], a[3], a[4],
-                    a[5],           activation,     a[7],           a[8], a[9], NULL, NULL};
-    REQUIRE(api, l.stride && l.dilation && weight.size[3] == l.size && bias.size[0] == l.outputs,
-            "Conv has a bad filter");
-    REQUIRE(api, activation < ACTIVATIONS && (!fused || slopes.size[0] == l.outputs), "Conv has a bad activation");
-    REQUIRE(api, !l.shuffle || l.outputs % (l.shuffle * l.shuffle) == 0, "Conv cannot shuffle this many channels");
-    REQUIRE(api, l.spread == 1 || (l.spread && !l.shuffle && l.outputs % (l.spread * l.spread * SPREAD_CHANNELS) == 0),
-            "Conv cannot spread this many channels");
-    const kernel_path *path = ((const path_op *)op)->path;
-    const bool outer = l.inputs <= IMAGE_CHANNELS || l.outputs <= IMAGE_CHANNELS || l.shuffle || l.spread > 1;
-    int64_t exact = 0;
-    const op_status absent = KernelInfoGetAttribute_int64(api)(info, "exact", &exact);
-    if (absent) ReleaseStatus(api)(absent);
-    const conv_kernel *chosen = outer || exact ? path->outer_conv : path->conv;
-    if (!pack(chosen, &l, weight.data, bias.data, slopes.data))
-        return CreateStatus(api)(OP_FAIL, "pnen: out of memory");
-    return keep((node){.api = api, .conv_kernel = chosen, .conv = l, .residual = fused ? 4 : 3}, kernel);
-}
-
-static op_status compute_conv(void *kernel, void *context) {
-    const node *self = kernel;
-    const op_api api = self->api;
-    const conv_layer *l = &self->conv;
-    tensor x, residual = {NULL, {0}};
-    size_t inputs;
-    TRY(KernelContext_GetInputCount(api)(context, &inputs));
-    TRY(read_input(api, context, 0, &x));
-    if (inputs > self->residual) TRY(read_input(api, context, self->residual, &residual));
-    const int64_t *spatial = x.size + (l->reads_planes ? 2 : 1), reach = (l->size - 1) * l->dilation + 1,
-                  f = l->shuffle;
-    const int64_t tall = spatial[0] + l->top + l->bottom - reach, wide = spatial[1] + l->left + l->right - reach;
-    REQUIRE(api, x.size[l->reads_planes ? 1 : 3] == l->inputs && tall >= 0 && wide >= 0,
-            "Conv's input does not fit its filter");
-    const int64_t n = x.size[0], height = tall / l->stride + 1, width = wide / l->stride + 1;
-    REQUIRE(api, height <= INT_MAX / width, "Conv's input is too large");
-    const int64_t s = l->spread, channels = l->outputs / (s * s);
-    REQUIRE(api, !residual.data || has_size(&residual, n, height * s, width * s, channels),
-            "Conv's residual has the wrong shape");
-    conv_job job = {{0, 0, false}, l, n, spatial[0], spatial[1], height, width, x.data, residual.data, NULL};
-    const int64_t *size = f ? (int64_t[]){n, l->outputs / (f * f), height * f, width * f}
-                            : (int64_t[]){n, height * s, width * s, channels};
-    TRY(new_output(api, context, size, &job.y));
-    return run(api, context, self->conv_kernel->work, &job, &job.queue, self->conv_kernel->blocks(&job));
-}
-
-static op_status create_attention(const custom_op *op, op_api api, const void *info, void **kernel) {
+static op_status create_attention(node *self, const path_op *op, const void *info) {
     static const char *const names[] = {"queries", "window", "stride"};
     int64_t a[3];
-    TRY(read_attributes(api, info, 3, names, a));
-    REQUIRE(api, a[1] ? a[2] < a[1] && a[1] <= 2 * a[2] : !a[2], "Attention needs stride < window <= 2 * stride");
-    const attention_kernel *chosen = ((const path_op *)op)->path->attention;
-    return keep((node){.api = api, .attention_kernel = chosen, .queries = a[0], .window = a[1], .stride = a[2]},
-                kernel);
+    TRY(read_attributes(self->api, info, 3, names, a));
+    REQUIRE(self->api, a[1] ? a[2] < a[1] && a[1] <= 2 * a[2] : !a[2], "Attention needs stride < window <= 2 * stride");
+    self->attention = op->path->attention, self->queries = a[0], self->window = a[1], self->stride = a[2];
+    return NULL;
 }
 
 static op_status compute_attention(void *kernel, void *context) {
@@ -164,14 +44,14 @@ static op_status compute_attention(void *kernel, void *context) {
         job.scales[level] = s, job.queries[level] = q.data, job.keys[level] = k.data, job.values[level] = v.data;
     }
     TRY(new_output(api, context, (int64_t[]){job.batch, job.height, job.width, job.levels * job.value_width}, &job.y));
-    return run(api, context, self->attention_kernel->work, &job, &job.queue, self->attention_kernel->blocks(&job));
+    return run(api, context, self->attention->work, &job, &job.queue, self->attention->blocks(&job));
 }
 
-static op_status create_restore(const custom_op *op, op_api api, const void *info, void **kernel) {
+static op_status create_restore(node *self, const path_op *op, const void *info) {
     tensor scale;
-    TRY(read_constant(api, info, 2, 1, &scale));
-    return keep((node){.api = api, .restore_kernel = ((const path_op *)op)->path->restore, .scale = *scale.data},
-                kernel);
+    TRY(read_constant(self->api, info, 2, 1, &scale));
+    self->chain.restore = op->path->restore, self->chain.scale = *scale.data;
+    return NULL;
 }
 
 static op_status compute_restore(void *kernel, void *context) {
@@ -182,19 +62,48 @@ static op_status compute_restore(void *kernel, void *context) {
     TRY(read_input(api, context, 1, &changes));
     const int64_t *size = image.size;
     REQUIRE(api, has_size(&changes, size[0], size[1] + 1, size[2], size[3]), "Restore's changes do not fit its image");
-    restore_job job = {{0, 0, false}, size[0], size[1], size[2], size[3], self->scale, image.data, changes.data, NULL};
+    restore_job job = {.batch = size[0],
+                       .channels = size[1],
+                       .height = size[2],
+                       .width = size[3],
+                       .lines = size[2],
+                       .changes_line = size[3],
+                       .changes_plane = size[2] * size[3],
+                       .scale = self->chain.scale,
+                       .image = image.data,
+                       .changes = changes.data};
     TRY(new_output(api, context, size, &job.y));
-    return run(api, context, self->restore_kernel->work, &job, &job.queue, self->restore_kernel->blocks(&job));
+    return run(api, context, self->chain.restore->work, &job, &job.queue, self->chain.restore->blocks(&job));
 }
 
 static const struct {
     const char *name;
     size_t inputs;
     int last; /* the kind of the last input; the others are required */
-} signatures[OPERATORS] = {[CONV] = {"Conv", 4, OP_OPTIONAL},
-                           [FUSED_CONV] = {"FusedConv", 5, OP_OPTIONAL},
-                           [ATTENTION] = {"Attention", 1, OP_VARIADIC},
-                           [RESTORE] = {"Restore", 3, OP_REQUIRED}};
+    op_status (*create)(node *self, const path_op *op, const void *info);
+} signatures[OPERATORS] = {[CONV] = {"Conv", 4, OP_OPTIONAL, create_conv},
+                           [FUSED_CONV] = {"FusedConv", 5, OP_OPTIONAL, create_conv},
+                           [CHAIN] = {"Chain", 1, OP_VARIADIC, create_chain},
+                           [ATTENTION] = {"Attention", 1, OP_VARIADIC, create_attention},
+                           [RESTORE] = {"Restore", 3, OP_REQUIRED, create_restore}};
+
+static void destroy(void *kernel) {
+    node *self = kernel;
+    for (int i = 0; self && i < MOST_LINKS; i++)
+        free(self->chain.links[i].layer.packed), free(self->chain.links[i].layer.slopes);
+    free(self);
+}
+
+static op_status create(const custom_op *untyped, op_api api, const void *info, void **kernel) {
+    const path_op *op = (const path_op *)untyped;
+    node *self = calloc(1, sizeof *self);
+    if (!self) return CreateStatus(api)(OP_FAIL, "pnen: out of memory");
+    self->api = api;
+    const op_status status = signatures[op->kind].create(self, op, info);
+    if (status) destroy(self);
+    *kernel = status ? NULL : self;
+    return status;
+}
 
 static const char *name(const custom_op *op) {
     return signatures[((const path_op *)op)->kind].name;
@@ -222,19 +131,15 @@ static int plain(const custom_op *op, size_t i) {
     return (void)op, (void)i, 0;
 }
 
-#define OPERATOR(create, compute)                                                                                      \
-    {                                                                                                                  \
-        OP_API_VERSION, NULL, name, on_cpu, floats, input_count, floats, single, NULL, destroy, input_kind, plain,     \
-            plain, one, one, one, one, create, compute, NULL, one, one                                                 \
-    }
+#define OPERATOR(path, kind, compute)                                                                                  \
+    {{OP_API_VERSION, NULL,  name, on_cpu, floats, input_count, floats, single,  NULL, destroy, input_kind,            \
+      plain,          plain, one,  one,    one,    one,         create, compute, NULL, one,     one},                  \
+     &kernel_paths[path],                                                                                              \
+     kind}
 #define ON_PATH(path)                                                                                                  \
-    {                                                                                                                  \
-        {OPERATOR(create_conv, compute_conv), &kernel_paths[path], CONV},                                              \
-            {OPERATOR(create_conv, compute_conv), &kernel_paths[path], FUSED_CONV},                                    \
-            {OPERATOR(create_attention, compute_attention), &kernel_paths[path], ATTENTION}, {                         \
-            OPERATOR(create_restore, compute_restore), &kernel_paths[path], RESTORE                                    \
-        }                                                                                                              \
-    }
+    {OPERATOR(path, CONV, compute_conv), OPERATOR(path, FUSED_CONV, compute_conv),                                     \
+     OPERATOR(path, CHAIN, compute_chain), OPERATOR(path, ATTENTION, compute_attention),                               \
+     OPERATOR(path, RESTORE, compute_restore)}
 static const path_op operators[PATHS][OPERATORS] = {ON_PATH(AVX2), ON_PATH(AVX512), ON_PATH(AVX512BF16), ON_PATH(AMX)};
 
 int pnen_kernels_probe(bool bf16, const char **text) {

@@ -35,11 +35,12 @@ static void restore_block(const void *untyped, ptrdiff_t block, float *scratch) 
     const ptrdiff_t width = job->width, area = job->height * width, channels = job->channels;
     float *gates = scratch, *sums = scratch + row_floats(job);
     memset(sums, 0, (size_t)row_floats(job) * sizeof(float));
-    for (ptrdiff_t line = block * LINES; line < smaller((block + 1) * LINES, job->batch * job->height); line++) {
-        const ptrdiff_t n = line / job->height, y = line % job->height;
-        const float *changes = job->changes + n * (channels + 1) * area + y * width;
+    for (ptrdiff_t line = block * LINES; line < smaller((block + 1) * LINES, job->batch * job->lines); line++) {
+        const ptrdiff_t n = line / job->lines, y = job->top + line % job->lines;
+        const float *changes =
+            job->changes + n * (channels + 1) * job->changes_plane + (y - job->top) * job->changes_line;
         for (ptrdiff_t x = 0; x < width; x += LANES)
-            VEC(gates + x) = sigmoid(load_some(changes + channels * area + x, width - x));
+            VEC(gates + x) = sigmoid(load_some(changes + channels * job->changes_plane + x, width - x));
         for (ptrdiff_t c = 0; c < channels; c++) {
             const ptrdiff_t plane = (n * channels + c) * area, at = plane + y * width;
             sum_rows(job, job->image + plane, y, sums);
@@ -48,7 +49,7 @@ static void restore_block(const void *untyped, ptrdiff_t block, float *scratch) 
                 for (int i = 0; i < BLUR; i++) sum += VEC(sums + x + i);
                 const vec pixel = load_some(job->image + at + x, width - x);
                 const vec result = pixel + VEC(gates + x) * (sum * (1.f / (BLUR * BLUR)) - pixel) +
-                                   job->scale * load_some(changes + c * area + x, width - x);
+                                   job->scale * load_some(changes + c * job->changes_plane + x, width - x);
                 if (width - x >= LANES)
                     VEC(job->y + at + x) = result;
                 else
@@ -59,7 +60,7 @@ static void restore_block(const void *untyped, ptrdiff_t block, float *scratch) 
 }
 
 static ptrdiff_t blocks(const restore_job *job) {
-    return round_up(job->batch * job->height, LINES) / LINES;
+    return round_up(job->batch * job->lines, LINES) / LINES;
 }
 
 static void work(void *untyped) {

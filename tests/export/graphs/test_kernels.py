@@ -12,13 +12,15 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
 from tiny import lively
 
-from pnen_calibration.layers import Layer, trace
+from pnen_calibration.layers import trace
 from pnen_calibration.samples import photo
 from pnen_calibration.winograd import convolve_in_bf16
-from pnen_export.graphs.fusion import steps
+from pnen_export.graphs.kernels import KernelWriter
 from pnen_runtime import PnenError, load
 from pnen_runtime.backends import cpu
 from pnen_runtime.backends.session import onnxruntime
+from pnen_runtime.exports.export_files import open_export
+from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.hardware import cpu_has
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import load_checkpoint
@@ -57,10 +59,10 @@ def precision(request):
         yield precision
 
 
-def run(precision, kind, tensors, constant=(), **attributes):
+def run(precision, kind, tensors, constant=(), threads=2, **attributes):
     ort, names = onnxruntime(), [f"x{index}" for index in range(len(tensors))]
     options = ort.SessionOptions()
-    options.intra_op_num_threads = 2
+    options.intra_op_num_threads = threads
     cpu.add_kernels(options, precision)
     feeds = {name: np.ascontiguousarray(x.numpy()) for name, x in zip(names, tensors, strict=True)}
     constants = [numpy_helper.from_array(feeds.pop(names[index]), names[index]) for index in constant]
@@ -155,9 +157,118 @@ def test_restore(precision, batch, channels, height, width):
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-5)
 
 
-def test_a_u_needs_no_stock_operator_but_for_its_first_scaling():
-    found = steps(trace(lively("unet-pnb")))
-    assert {step.op for step in found.values() if isinstance(step, Layer)} == {"input", "affine", "attention"}
+def test_a_u_needs_no_stock_operator():
+    model = KernelWriter(trace(lively("unet-pnb"))).model(GraphHeader(open_export("l0").manifest.model, "fp32", 1))
+    assert {node.op_type for node in model.graph.node} - {"Cast"} == {"Chain", "FusedConv", "Attention"}
+
+
+SAME = {
+    "size": 3,
+    "stride": 1,
+    "dilation": 1,
+    "pads": (1, 1, 1, 1),
+    "activation": 1,
+    "spread": 1,
+    "shuffle": 0,
+    "skip": 0,
+}
+FIRST_LINKS = {
+    "same": {},
+    "fold": {},
+    "planes": {"planes": 1},
+    "down": {"size": 2, "stride": 2, "pads": (0, 0, 0, 0)},
+    "up": {"size": 1, "pads": (0, 0, 0, 0), "spread": 2},
+    "odd": {"size": 4, "stride": 3, "pads": (9, 2, 11, 3)},
+    "dilated": {"dilation": 2, "pads": (2, 2, 2, 2)},
+}
+
+
+def link_attributes(index, link):
+    given = {"planes": 0, "exact": 0} | link | dict(zip(("top", "left", "bottom", "right"), link["pads"], strict=True))
+    return {f"{name}_{index}": value for name, value in given.items() if name not in ("size", "pads")}
+
+
+@settings(max_examples=50)
+@given(
+    st.sampled_from(list(FIRST_LINKS)),
+    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1)), max_size=4),
+    st.sampled_from(["features", "planes", "restore"]),
+    st.sampled_from([16, 32]),
+    st.tuples(st.integers(1, 2), st.integers(2, 45), st.integers(2, 30)),
+    st.booleans(),
+)
+def test_a_chain_is_its_layers_in_turn_on_any_number_of_threads(
+    precision, start, middle, ending, width, size, residual
+):
+    torch.manual_seed(0)
+    x = torch.randn(size[0], 3 if start in ("fold", "planes") else width, *size[1:])
+    links = [SAME | FIRST_LINKS[start], *(SAME | {"skip": skip, "activation": relu} for skip, relu in middle)]
+    if len(links) > 1 and not (start == "same" or (start, width) == ("fold", 16)):
+        links[1]["skip"] %= 2
+    links += [SAME | {"shuffle": 2, "activation": 0}] * (ending != "features")
+    values, constants, extra = [x.double()], [torch.tensor([3, -1, 0.25])], []
+    if start == "fold":
+        padded = F.pad(values[0], (0, -size[2] % 6, 0, -size[1] % 6), mode="replicate")
+        values = [F.pad(F.pixel_unshuffle(3 * padded - 1, 2), (0, 0, 0, 0, 0, 4))]
+    for index, link in enumerate(links):
+        outputs, (top, left, bottom, right) = 16 if link["shuffle"] else width * link["spread"] ** 2, link["pads"]
+        weight, bias = torch.randn(outputs, values[-1].shape[1], link["size"], link["size"]), torch.randn(outputs)
+        weight /= weight[0].numel() ** 0.5
+        constants += [weight, bias, torch.zeros(outputs)]
+        padded = F.pad(values[-1], (left, right, top, bottom))
+        y = F.conv2d(padded, weight.double(), bias.double(), link["stride"], 0, link["dilation"])
+        y = F.pixel_shuffle(y, link["shuffle"] or link["spread"]) + (values[-link["skip"]] if link["skip"] else 0)
+        if residual and not index:
+            extra = [last(added := torch.randn(y.shape))]
+            y += added
+        values.append(y.relu() if link["activation"] else y)
+    expected = last(y := values[-1]) if ending == "features" else values[-1]
+    if ending == "restore":
+        image = torch.rand(size[0], 3, max(1, y.shape[2] - 11), y.shape[3] - 1)
+        changes, extra = y[..., : image.shape[2], :-1], [image, *extra]
+        blurred = F.avg_pool2d(F.pad(image.double(), (2, 2, 2, 2), mode="replicate"), 5, 1)
+        expected = image + changes[:, 3:].sigmoid() * (blurred - image) + changes[:, :3] / 4
+    attributes = {"layers": len(links), "fold": 6 * (start == "fold"), "restore": int(ending == "restore")}
+    for index, link in enumerate(links):
+        attributes |= link_attributes(index, link)
+    tensors = [x if start in ("fold", "planes") else last(x), *constants, *extra]
+    found, alone = (run(precision, "Chain", tensors, range(1, len(constants) + 1), n, **attributes) for n in (3, 1))
+    assert torch.equal(found, alone)
+    tolerance = (1e-5 if precision == "fp32" else 0.04) * float(max(value.abs().max() for value in values))
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("changes", "inputs", "image", "complaint"),
+    [
+        ({"layers": 9}, 16, None, "bad attributes"),
+        ({"fold": 3}, 16, None, "bad attributes"),
+        ({"fold": 2}, 16, None, "cannot fold"),
+        ({}, 8, None, "do not fit together"),
+        ({"stride_1": 2}, 16, None, "do not fit together"),
+        ({"shuffle_0": 2}, 16, None, "do not fit together"),
+        ({"skip_0": 2}, 16, None, "do not fit together"),
+        ({"skip_1": 3}, 16, None, "do not fit together"),
+        ({"restore": 1}, 16, (1, 3, 16, 16), "must shuffle"),
+        ({"restore": 1, "shuffle_1": 2}, 16, (1, 3, 17, 16), "do not fit its image"),
+        ({"restore": 1, "shuffle_1": 2}, 16, None, "missing"),
+    ],
+)
+def test_a_chain_that_does_not_fit_is_an_error(precision, changes, inputs, image, complaint):
+    shapes = [
+        (1, 8, 8, 16),
+        (3,),
+        (16, 16, 3, 3),
+        (16,),
+        (16,),
+        (16, inputs, 3, 3),
+        (16,),
+        (16,),
+        *[image] * bool(image),
+    ]
+    attributes = {"layers": 2, "fold": 0, "restore": 0} | link_attributes(0, SAME) | link_attributes(1, SAME) | changes
+    with pytest.raises(Exception, match=f"pnen: .*{complaint}"):
+        run(precision, "Chain", [torch.zeros(shape) for shape in shapes], range(1, 8), **attributes)
 
 
 @settings(max_examples=40)

@@ -1,0 +1,112 @@
+"""Finding the runs of convolutions that libpnen computes a few lines at a time, while they are in the cache."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from pnen_calibration.layers import Layer, LayerGraph
+from pnen_runtime.exports.spec import INPUT
+
+from .fusion import FusedConv, Restore, Step, needed_for
+
+MOST_LINKS = 4
+"""Each thread computes the lines above its band again, and the more of them the longer the chain is."""
+FOLDED = 16
+"""As in runtime/c/kernels/chain.h."""
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The network's input, stretched and unshuffled by 2, on which an entry of 6×6 at stride 2 is 3×3."""
+
+    stretch: float = 1.0
+    shift: float = 0.0
+
+
+@dataclass(frozen=True)
+class Chain:
+    links: tuple[FusedConv, ...]
+    fold: Fold | None = None
+    restore: Restore | None = None
+
+    @property
+    def source(self) -> str:
+        return INPUT if self.fold else self.links[0].conv.inputs[0]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.source, *(self.restore.inputs[:1] if self.restore else ()), *self.links[0].inputs[1:]
+
+    def skip(self, index: int) -> int | None:
+        """As in runtime/c/kernels/chain.h, or None if the residual is out of reach. The first link's is an input."""
+        if not index or (residual := self.links[index].residual) is None:
+            return 0
+        reached = [link for link in (self.links[index], self.links[index - 1]) if _keeps_size(link)]
+        return next((back for back, link in enumerate(reached, 1) if link.conv.inputs[0] == residual), None)
+
+
+def chained(graph: LayerGraph, steps: dict[str, Step]) -> dict[str, Step | Chain]:
+    """`steps`, with each chain under the name of its result."""
+    readers: dict[str, list[str]] = defaultdict(list)
+    for name, step in steps.items():
+        for source in step.inputs:
+            readers[source].append(name)
+    found: dict[str, Step | Chain] = dict(steps)
+    taken: set[str] = set()
+    for name, step in steps.items():
+        if isinstance(step, FusedConv) and name not in taken:
+            names, chain = _longest(graph, steps, readers, name)
+            taken.update(names)
+            if len(names) > 1 or chain.fold:
+                found[names[-1]] = chain
+    return needed_for(graph.output, found)
+
+
+def _longest(
+    graph: LayerGraph, steps: dict[str, Step], readers: dict[str, list[str]], first: str
+) -> tuple[list[str], Chain]:
+    """The longest chain from `first` on whose inner results nothing else reads, and the names of its steps."""
+    link = steps[first]
+    assert isinstance(link, FusedConv)
+    names, chain = best = [first], Chain((link,), _fold(graph, link))
+    while len(names) < MOST_LINKS and _leads_on(link):
+        name = readers[names[-1]][0] if readers[names[-1]] else first
+        link = steps[name]
+        if not (isinstance(link, FusedConv) and _keeps_size(link) and link.conv.inputs[0] == names[-1]):
+            break
+        names, chain = [*names, name], Chain((*chain.links, link), chain.fold)
+        if chain.skip(len(names) - 1) is None:
+            break
+        if all(set(readers[inner]) <= set(names) for inner in names[:-1]):
+            best = names, chain
+    names, chain = best
+    if len(after := readers[names[-1]]) == 1 and chain.links[-1].writes_planes and _keeps_size(chain.links[-1]):
+        restore = steps[after[0]]
+        if isinstance(restore, Restore) and restore.inputs[1] == names[-1]:
+            return [*names, after[0]], Chain(chain.links, chain.fold, restore)
+    return best
+
+
+def _leads_on(link: FusedConv) -> bool:
+    return link.conv.options["dilation"] == 1 and not link.writes_planes and link.spread <= 2
+
+
+def _geometry(conv: Layer) -> tuple[int, ...]:
+    options = conv.options
+    return options["weight"].shape[-1], options["stride"], options["dilation"], *options["pads"]
+
+
+def _keeps_size(link: FusedConv) -> bool:
+    """A layer on fewer channels may be given planes."""
+    plain = link.conv.options["weight"].shape[1] >= 8 and link.spread == 1
+    return plain and _geometry(link.conv) == (3, 1, 1, 1, 1, 1, 1)
+
+
+def _fold(graph: LayerGraph, link: FusedConv) -> Fold | None:
+    conv = link.conv
+    if link.spread > 1 or _geometry(conv) != (6, 2, 1, 2, 2, 2, 2) or graph.least > 1 or graph.multiple % 2:
+        return None
+    stretch, shift, source = 1.0, 0.0, graph.layers[conv.inputs[0]]
+    while source.op == "affine" and all(len(source.options[key]) == 1 for key in ("scale", "shift")):
+        stretch, shift = stretch * float(source.options["scale"]), shift + stretch * float(source.options["shift"])
+        source = graph.layers[source.inputs[0]]
+    return Fold(stretch, shift) if source.name == INPUT else None
