@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.loop import optimizers, trainer
 from pnen_training.loop.loss import training_loss
+from pnen_training.loop.monitor import Monitor
 from pnen_training.loop.recipe import default_recipe
 from pnen_training.loop.run import Request, prepare
 
@@ -286,6 +288,26 @@ def test_the_u_trains_and_resumes(command, photos, task, more):
     assert main([*arguments, "--steps", "12", "--resume"]) == 0
     history = read_checkpoint("a.pt").history
     assert history["images"] == 5 and history["validation_psnr"] > history["initial_psnr"]
+
+
+def test_a_u_ends_on_flat_patches_and_needs_no_small_ones_for_a_task_that_it_knows(photos, tmp_path):
+    save_checkpoint(lively("unet-pnb"), start := tmp_path / "start.pt", "denoise-blind")
+    known, new = (
+        prepare(Request(task, (photos,), tmp_path / "a.pt", init=str(start))).recipe
+        for task in ("denoise-blind", "denoise")
+    )
+    assert known.at(0) == known and new.early_share > 0 and not new.polish_share
+    assert known.at(known.steps // 2).flat_share < 0.1 < known.at(known.steps - 1).flat_share
+
+
+@pytest.mark.parametrize(("last_score", "kept_step"), [(29.9, 20), (29.0, 2)])
+def test_polished_weights_win_unless_they_did_harm(photos, tmp_path, monkeypatch, last_score, kept_step):
+    options = {"model_options": {"arch": "unet-pnb", "width": 16}, "recipe_options": {"steps": 20}}
+    run, scores = prepare(Request("denoise-blind", (photos,), tmp_path / "a.pt", **options)), iter([30, 31, last_score])
+    monkeypatch.setattr(Monitor, "_validate", lambda self, step: next(scores))
+    with closing(Monitor(run, run.start.model, 0, tmp_path / "logs")) as monitor:
+        assert monitor.save(2, {}) and monitor.save(20, {})
+    assert read_checkpoint(run.output).history["step"] == kept_step
 
 
 def test_several_folders_train_together(command, photos, tmp_path):

@@ -76,5 +76,5 @@ def test_samples_that_do_not_span_their_type_are_scaled(photos, tmp_path, caplog
 def test_each_picture_comes_again_at_another_strength(photos):
     pairs = [load_pair(Task("l0"), (path, None), 3) for path in sorted(photos.iterdir())]
     more = at_strengths(Task("l0"), pairs, 0.25, 3)
-    assert [pair.strength for pair in more] == [0.25, 0.5, 2, 3, 0.25, 0.5]
-    assert np.abs(more[2].target / 65535 - l0_smooth(pairs[2].input / np.float32(255), lam=0.04)).max() < 1e-4
+    assert [pair.strength for pair in more] == [0.25, 0.5, 0.25, 2, 0.25, 3]
+    assert np.abs(more[3].target / 65535 - l0_smooth(pairs[3].input / np.float32(255), lam=0.04)).max() < 1e-4

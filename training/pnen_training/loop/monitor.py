@@ -27,6 +27,8 @@ CROP = 320
 """Validation looks at this much of the middle of each image, in output pixels."""
 COLLAPSE_DB = 6.0
 """Weights that validate this far below the first or the best have diverged."""
+POLISH_DB = 0.2
+"""Validation cannot see what polishing gains, so its latest weights win, unless they are this far below the first."""
 
 
 class Monitor:
@@ -61,7 +63,8 @@ class Monitor:
         score = self._validate(step)
         if not score > max(self.history["initial_psnr"], self.history.get("validation_psnr", 0)) - COLLAPSE_DB:
             return False
-        if score >= self.history.get("validation_psnr", 0):
+        polished = self.run.recipe.polishes(step) and score > self.history["initial_psnr"] - POLISH_DB
+        if polished or score >= self.history.get("validation_psnr", 0):
             self.best.load_state_dict(self.model.state_dict())
             self.history |= {"step": step, "validation_psnr": score}
         write_checkpoint(self.run.output, Checkpoint(self.best, self.run.start.task, self.history, resume))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+POLISH_STEPS = 2500
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -39,9 +41,16 @@ class Recipe:
     """Weight of a flat patch's largest error, which lies at its corners and is lost in a mean. Half get no noise."""
     strengths: tuple[float, float] = (1.0, 1.0)
     """Half of the patches are at other strengths in this range."""
+    polish_share: float = 0.0
+    """Share of the steps that make up the last stage, which dwells on flat patches and their corners."""
+
+    def polishes(self, step: int) -> bool:
+        return bool(self.polish_share) and step >= (1 - self.polish_share) * self.steps
 
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
+        if self.polishes(step):
+            return replace(self, flat_share=0.35, corner_weight=5 * self.corner_weight)
         if step >= self.early_share * self.steps:
             return self
         flat_share = min(self.flat_share, 0.02)
@@ -81,8 +90,8 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3)
     recipe = replace(recipe, gradient_weight=min(recipe.gradient_weight, 0.02), corner_weight=recipe.flat_weight / 5)
     if task == "l0":
-        return replace(recipe, mirrors=False, recolour_share=0.5)
+        recipe = replace(recipe, mirrors=False, recolour_share=0.5)
     if task in ("denoise-blind", "sr"):
         recipe = replace(recipe, flat_share=0.05, flat_weight=0.01, corner_weight=0.003)
-        return replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
-    return recipe
+        recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
+    return replace(recipe, polish_share=min(0.15, POLISH_STEPS / recipe.steps) if recipe.corner_weight else 0.0)

@@ -85,13 +85,12 @@ def prepare(request: Request) -> Run:
         if pair.scale != config.scale:
             raise PnenError(f"the target of {pair.path} is {pair.scale} times its size; the model's is {config.scale}")
 
-    recipe = _recipe(request, start, pairs)
+    recipe = _recipe(request, start, pairs, knows_task=earlier is not None and earlier.task == task)
     if tuple(recipe.strengths) != (1, 1) and (not task.strength or task.strength.mixes):
         raise ValueError(f"task {task.name} cannot be trained for other strengths; leave out --strengths")
     pairs = _large_enough(pairs, recipe.patch, request.data)
     training, validation = _split(pairs)
-    held_out = {pair.path for pair in validation} if len(pairs) > 1 else set()
-    training = training + [pair for pair in at_strengths(task, pairs, *recipe.strengths) if pair.path not in held_out]
+    training = training + at_strengths(task, training, *recipe.strengths)
     return Run(
         start,
         recipe,
@@ -143,7 +142,7 @@ def _check_same_run(request: Request, task: Task, resumed: Checkpoint) -> None:
             raise PnenError(f"{request.output} holds another model: repeat all its model options, or give none")
 
 
-def _recipe(request: Request, start: Checkpoint, pairs: list[Pair]) -> Recipe:
+def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: bool) -> Recipe:
     given, config = request.recipe_options, start.model.config
     if start.resume:
         recipe = Recipe(**start.history["recipe"])
@@ -152,6 +151,8 @@ def _recipe(request: Request, start: Checkpoint, pairs: list[Pair]) -> Recipe:
         recipe = default_recipe(name, start.task.name, config.fold, given.get("steps"))
         if name == "fast" and isinstance(config, UNetConfig):
             recipe = unet_recipe(start.task.name, config.fold, start.model.multiple * config.scale, given.get("steps"))
+            if knows_task:  # small patches would only teach it to do without context
+                recipe = replace(recipe, early_share=0.0)
         if request.init and name == "fast":  # the full rate would undo what the weights know
             recipe = replace(recipe, lr=recipe.lr / 3)
         if pairs:  # a folder of small images gets small patches, rather than a refusal
