@@ -1,6 +1,5 @@
 """Measure the figures of docs/video.md: python tools/measure_video.py [MODEL] [--photos DIR] [--keep DIR]"""
 
-import argparse
 import statistics
 import tempfile
 import time
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import av
+import click
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
@@ -86,20 +86,19 @@ def rate(engine: Engine, folder: Path, count: int) -> None:
         print(f"| {name} | {median:.1f} | {median / medians['the engine alone']:.0%} |")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", default="l0")
-    parser.add_argument("--photos", type=Path, help="measure flicker on the first four of these too")
-    parser.add_argument("--frames", type=int, default=100, help="of the 720p clip; 0 leaves the rate out")
-    parser.add_argument("--keep", type=Path, help="a folder for the clips, to look at")
-    args = parser.parse_args()
-    with load(args.model) as engine, tempfile.TemporaryDirectory() as scratch:
-        (folder := args.keep or Path(scratch)).mkdir(parents=True, exist_ok=True)
+@click.command(help=__doc__)
+@click.argument("model", default="l0")
+@click.option("--photos", type=click.Path(exists=True, path_type=Path), help="Measure flicker on the first four too.")
+@click.option("--frames", default=100, help="Of the 720p clip; 0 leaves the rate out.")
+@click.option("--keep", type=click.Path(path_type=Path), help="A folder for the clips, to look at.")
+def measure(model: str, photos: Path | None, frames: int, keep: Path | None) -> None:
+    with load(model) as engine, tempfile.TemporaryDirectory() as scratch:
+        (folder := keep or Path(scratch)).mkdir(parents=True, exist_ok=True)
         print(engine, end="\n\n")
-        flicker(engine, [PHOTO, *(sorted(args.photos.iterdir())[:4] if args.photos else [])], folder)
-        if args.frames:
-            rate(engine, folder, args.frames)
+        flicker(engine, [PHOTO, *(sorted(photos.iterdir())[:4] if photos else [])], folder)
+        if frames:
+            rate(engine, folder, frames)
 
 
 if __name__ == "__main__":
-    main()
+    measure()

@@ -3,6 +3,7 @@
 import logging
 import platform
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from pnen_runtime.backends import probe
@@ -88,6 +89,7 @@ def missing_peer() -> str | None:
     return None
 
 
+@cache
 def _works(backend: str) -> bool:
     try:
         return (backend == "openvino" and native_openvino.is_installed()) or bool(probe(backend))

@@ -38,11 +38,19 @@ def process_in_range(picture: Picture, model: Model, tones: Range) -> Picture:
     return result.noting(*tones.notices, *(loss for band in results[1:] for loss in band.metadata.losses))
 
 
+def is_plain(picture: Picture, tones: Range) -> bool:
+    """Whether its samples can go to a model as they are."""
+    whole, pixels = type_range(picture), picture.pixels
+    if (tones.low, tones.high) != (whole.low, whole.high) or picture.metadata.no_data is not None:
+        return False
+    return pixels.dtype.kind == "u" or (picture.metadata.stored is None and _is_near_nominal(pixels))
+
+
 def nominal_colours(picture: Picture, tones: Range | None = None) -> tuple[NDArray[np.float32], tuple[str, ...]]:
     """The colours as a model is given them, H×W×1 or H×W×3 near [0, 1], and notices of what that took."""
     tones = tones or find_range(picture)
     prepared = _Prepared.of(picture, tones)
-    return prepared.values, (*tones.notices, *(f"{what} were filled in from around them" for what in prepared.kinds))
+    return prepared.values, (*tones.findings, *(f"{what} were filled in from around them" for what in prepared.kinds))
 
 
 @dataclass(frozen=True)
@@ -92,8 +100,7 @@ def _parts(picture: Picture) -> list[Picture]:
 def _processed(picture: Picture, model: Model, tones: Range) -> Picture:
     whole, pixels = type_range(picture), picture.pixels
     scaled = (tones.low, tones.high) != (whole.low, whole.high)
-    is_tame = pixels.dtype.kind == "u" or (picture.metadata.stored is None and _is_near_nominal(pixels))
-    if is_tame and not scaled and picture.metadata.no_data is None:
+    if is_plain(picture, tones):
         return picture.with_pixels(model(pixels))
     prepared, alpha = _Prepared.of(picture, tones), picture.alpha
     if alpha is None:

@@ -1,10 +1,11 @@
 """Image files as input and target pairs."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from tqdm import tqdm
 from pnen_runtime.errors import PnenError
 from pnen_runtime.hardware import usable_cores
 from pnen_runtime.images import read_image
-from pnen_runtime.images.processing import nominal_colours
-from pnen_runtime.images.tones.ranges import find_range, shared_range, type_range
+from pnen_runtime.images.processing import is_plain, nominal_colours
+from pnen_runtime.images.tones.ranges import find_range, shared_range
 from pnen_runtime.pixels.conversion import with_channels
 from pnen_runtime.running.arrays import all_finite
 
@@ -60,15 +61,13 @@ def _samples(paths: list[Path]) -> list[NDArray[Any]]:
         ranges = [shared_range(ranges)] * len(ranges)
     results = []
     for path, picture, tones in zip(paths, pictures, ranges, strict=True):
-        whole = type_range(picture)
-        as_it_is = (tones.low, tones.high) == (whole.low, whole.high) and picture.metadata.no_data is None
-        if as_it_is and picture.pixels.dtype.kind == "u":
+        if picture.pixels.dtype.kind == "u" and is_plain(picture, tones):
             results.append(with_channels(picture.pixels, None))
             continue
         values, notices = nominal_colours(picture, tones)
         results.append(values)
         for notice in notices:
-            log.warning("%s: %s", path, notice.partition(";")[0].removesuffix(" for the model and back"))
+            log.warning("%s: %s", path, notice)
     return results
 
 
@@ -117,12 +116,11 @@ def find_scale(task: Task, sources: list[Source]) -> int:
     return task.scale
 
 
-def load_pairs(task: Task, sources: list[Source], channels: int) -> Iterator[Pair]:
-    """Every source that can be used, in order, on all cores. The others are reported by name."""
+def _on_all_cores(jobs: list[Callable[[], Pair]], doing: str) -> Iterator[Pair]:
+    """The result of each job, in order. A file that cannot be used is reported by name."""
     pool = ThreadPoolExecutor(usable_cores())
     try:
-        futures = [pool.submit(load_pair, task, source, channels) for source in sources]
-        for future in tqdm(futures, "preparing targets", unit="image", disable=None, leave=False):
+        for future in tqdm([pool.submit(job) for job in jobs], doing, unit="image", disable=None, leave=False):
             try:
                 yield future.result()
             except _Unusable as error:
@@ -131,20 +129,24 @@ def load_pairs(task: Task, sources: list[Source], channels: int) -> Iterator[Pai
         pool.shutdown(cancel_futures=True)
 
 
+def load_pairs(task: Task, sources: list[Source], channels: int) -> Iterator[Pair]:
+    """Every source that can be used, in order."""
+    return _on_all_cores([partial(load_pair, task, source, channels) for source in sources], "preparing targets")
+
+
 def at_strengths(task: Task, pairs: list[Pair], low: float, high: float) -> list[Pair]:
     """Each pair once more, at one of the strengths in turn.
 
     Those are the ends of the range and the powers of two between. L0 doubles its β from 2λ up, so at any other
     strength it takes other steps, and its result differs in ways that no network can learn from the stretch.
+    Every other turn goes to a `low` below 1, whose stretch gives more contrast than any photo has.
     """
     levels = sorted({low, high, *(2.0**power for power in range(-6, 7) if low < 2.0**power < high)} - {1.0})
+    if low < 1:
+        levels = [level for other in levels[1:] for level in (low, other)] or levels
 
     def again(pair: Pair, strength: float) -> Pair:
         return replace(pair, target=task.at(strength).pair(pair.input)[1], strength=strength)
 
-    pool = ThreadPoolExecutor(usable_cores())
-    try:
-        results = pool.map(again, pairs, cycle(levels)) if levels else ()
-        return list(tqdm(results, "preparing strengths", len(pairs), unit="image", disable=None, leave=False))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    jobs: list[Callable[[], Pair]] = [partial(again, *turn) for turn in zip(pairs, cycle(levels))]
+    return list(_on_all_cores(jobs, "preparing strengths"))

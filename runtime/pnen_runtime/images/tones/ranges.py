@@ -29,11 +29,20 @@ class Range:
     remark: str | None = None
     blank: bool = field(default=False, compare=False)
     """It is that of a picture of one tone, which says nothing about others."""
+    advice: str = ""
+    """What a user of `pnen-infer` can do about the remark."""
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """What there is to say of the picture, whatever it is read for."""
+        guess = f"its samples were taken to run from {self} and scaled"
+        return tuple(finding for finding in (self.remark, self.guessed and guess) if finding)
 
     @property
     def notices(self) -> tuple[str, ...]:
-        guess = f"its samples were taken to run from {self} and scaled for the model and back; --range overrides that"
-        return tuple(notice for notice in (self.remark, self.guessed and guess) if notice)
+        """The findings, for a picture that a model processes."""
+        endings = [self.advice] * bool(self.remark) + [" for the model and back; --range overrides that"] * self.guessed
+        return tuple(finding + ending for finding, ending in zip(self.findings, endings, strict=True))
 
     def __str__(self) -> str:
         return f"{self.low:.6g} to {self.high:.6g}"
@@ -103,8 +112,8 @@ def shared_range(ranges: Iterable[Range]) -> Range:
 def _checked_for_contrast(found: Range, levels: NDArray[np.float64]) -> Range:
     low, high = np.quantile(levels, [0.01, 0.99])
     if high - low < _FAINT * (found.high - found.low) and len(np.unique(levels)) >= 4 * VARIED:
-        remark = f"its tones, {low:.6g} to {high:.6g}, are faint in a range of {found}; --range sets a narrower one"
-        return replace(found, remark=remark)
+        remark = f"its tones, {low:.6g} to {high:.6g}, are faint in a range of {found}"
+        return replace(found, remark=remark, advice="; --range sets a narrower one")
     return found
 
 
