@@ -296,17 +296,20 @@ def test_a_u_ends_on_flat_patches_and_needs_no_small_ones_for_a_task_that_it_kno
         prepare(Request(task, (photos,), tmp_path / "a.pt", init=str(start))).recipe
         for task in ("denoise-blind", "denoise")
     )
-    assert known.at(0) == known and new.early_share > 0 and not new.polish_share
+    assert known.at(0) == known and new.early_share > 0 and not new.polish_steps
     assert known.at(known.steps // 2).flat_share < 0.1 < known.at(known.steps - 1).flat_share
 
 
-@pytest.mark.parametrize(("last_score", "kept_step"), [(29.9, 20), (29.0, 2)])
+@pytest.mark.parametrize(("last_score", "kept_step"), [(30.8, 20), (30.6, 19)])
 def test_polished_weights_win_unless_they_did_harm(photos, tmp_path, monkeypatch, last_score, kept_step):
     options = {"model_options": {"arch": "unet-pnb", "width": 16}, "recipe_options": {"steps": 20}}
-    run, scores = prepare(Request("denoise-blind", (photos,), tmp_path / "a.pt", **options)), iter([30, 31, last_score])
+    run, scores = (
+        prepare(Request("denoise-blind", (photos,), tmp_path / "a.pt", **options)),
+        iter([22, 31, 30.8, last_score]),
+    )
     monkeypatch.setattr(Monitor, "_validate", lambda self, step: next(scores))
     with closing(Monitor(run, run.start.model, 0, tmp_path / "logs")) as monitor:
-        assert monitor.save(2, {}) and monitor.save(20, {})
+        assert all(monitor.save(step, {}) for step in (2, 19, 20))
     assert read_checkpoint(run.output).history["step"] == kept_step
 
 

@@ -27,8 +27,8 @@ CROP = 320
 """Validation looks at this much of the middle of each image, in output pixels."""
 COLLAPSE_DB = 6.0
 """Weights that validate this far below the first or the best have diverged."""
-POLISH_DB = 0.2
-"""Validation cannot see what polishing gains, so its latest weights win, unless they are this far below the first."""
+POLISH_DB = 0.3
+"""Validation cannot see what polishing gains, so its latest weights win, unless they are this far below the best."""
 
 
 class Monitor:
@@ -61,10 +61,11 @@ class Monitor:
     def save(self, step: int, resume: dict[str, Any]) -> bool:
         """Validate and write the checkpoint. Returns False, and writes nothing, if the weights have diverged."""
         score = self._validate(step)
-        if not score > max(self.history["initial_psnr"], self.history.get("validation_psnr", 0)) - COLLAPSE_DB:
+        best = self.history.get("best_psnr", self.history.get("validation_psnr", 0))
+        if not score > max(self.history["initial_psnr"], best) - COLLAPSE_DB:
             return False
-        polished = self.run.recipe.polishes(step) and score > self.history["initial_psnr"] - POLISH_DB
-        if polished or score >= self.history.get("validation_psnr", 0):
+        self.history["best_psnr"] = max(best, score)
+        if score >= best - POLISH_DB * self.run.recipe.polishes(step):
             self.best.load_state_dict(self.model.state_dict())
             self.history |= {"step": step, "validation_psnr": score}
         write_checkpoint(self.run.output, Checkpoint(self.best, self.run.start.task, self.history, resume))

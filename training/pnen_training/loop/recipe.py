@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-POLISH_STEPS = 2500
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -41,11 +39,11 @@ class Recipe:
     """Weight of a flat patch's largest error, which lies at its corners and is lost in a mean. Half get no noise."""
     strengths: tuple[float, float] = (1.0, 1.0)
     """Half of the patches are at other strengths in this range."""
-    polish_share: float = 0.0
-    """Share of the steps that make up the last stage, which dwells on flat patches and their corners."""
+    polish_steps: int = 0
+    """Those of the last stage, which dwells on flat patches and their corners. It takes at most 15% of the steps."""
 
     def polishes(self, step: int) -> bool:
-        return bool(self.polish_share) and step >= (1 - self.polish_share) * self.steps
+        return bool(self.polish_steps) and step >= self.steps - min(self.polish_steps, 0.15 * self.steps)
 
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
@@ -94,4 +92,4 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     if task in ("denoise-blind", "sr"):
         recipe = replace(recipe, flat_share=0.05, flat_weight=0.01, corner_weight=0.003)
         recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
-    return replace(recipe, polish_share=min(0.15, POLISH_STEPS / recipe.steps) if recipe.corner_weight else 0.0)
+    return replace(recipe, polish_steps=2500 if recipe.corner_weight else 0)

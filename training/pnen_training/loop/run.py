@@ -85,7 +85,7 @@ def prepare(request: Request) -> Run:
         if pair.scale != config.scale:
             raise PnenError(f"the target of {pair.path} is {pair.scale} times its size; the model's is {config.scale}")
 
-    recipe = _recipe(request, start, pairs, knows_task=earlier is not None and earlier.task == task)
+    recipe = _recipe(request, start, pairs, knows_task=earlier is not None and earlier.task == task != Task("pairs"))
     if tuple(recipe.strengths) != (1, 1) and (not task.strength or task.strength.mixes):
         raise ValueError(f"task {task.name} cannot be trained for other strengths; leave out --strengths")
     pairs = _large_enough(pairs, recipe.patch, request.data)
