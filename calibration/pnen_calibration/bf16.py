@@ -1,6 +1,6 @@
 """The worst simulated PSNR in BF16, which stands in for the gate where the CPU has no BF16."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 
@@ -18,7 +18,7 @@ def openvino_score(judge: Judge) -> float:
     return judge.worst(Precisions(half=frozenset(judge.graph.layers), half_type=torch.bfloat16))[0]
 
 
-def choose_for_kernels(judge: Judge, min_psnr: float) -> tuple[frozenset[str], float]:
+def choose_for_kernels(judge: Judge, min_psnr: float, lags: Mapping[str, int]) -> tuple[frozenset[str], float]:
     """The convolutions that must stay in FP32 for libpnen's BF16 paths to pass, and the score then.
 
     It rounds as they do, bar the softmax weights. Layers that read or write a few planes are in FP32 anyway.
@@ -30,7 +30,7 @@ def choose_for_kernels(judge: Judge, min_psnr: float) -> tuple[frozenset[str], f
     ]
 
     def reduce(names: Sequence[str]) -> Precisions:
-        return Precisions(bf16_operands=attention.union(names))
+        return Precisions(bf16_operands=attention.union(names), lags=lags)
 
     score = judge.worst(reduce(convolutions))[0]
     if not min_psnr - NEAR_MISS_DB < score < min_psnr + MARGIN_DB:

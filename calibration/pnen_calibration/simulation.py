@@ -35,6 +35,8 @@ class Precisions:
     half_type: torch.dtype = torch.float16
     bf16_operands: frozenset[str] = frozenset()
     """Layers in which only the operands of the products are rounded, as in libpnen's kernels."""
+    lags: Mapping[str, int] = field(default_factory=dict)
+    """Those of them that a chain computes some lines behind, which moves Winograd's tiles up by as many."""
 
 
 FP32 = Precisions()
@@ -64,7 +66,7 @@ def simulate(
             dtype = precisions.half_type if name in precisions.half else torch.float32
             inputs = [values[source].to(dtype) for source in layer.inputs]
             if name in precisions.bf16_operands:
-                values[name] = _run_on_bf16_operands(layer, inputs, units)
+                values[name] = _run_on_bf16_operands(layer, inputs, units, precisions.lags.get(name, 0))
             else:
                 values[name] = _run(layer, inputs, units, precisions.int8.get(name), observe).to(dtype)
         if observe:
@@ -90,12 +92,12 @@ def _run(
     return layer.run(inputs, units, **rounded)
 
 
-def _run_on_bf16_operands(layer: Layer, inputs: list[Tensor], units: list[int]) -> Tensor:
+def _run_on_bf16_operands(layer: Layer, inputs: list[Tensor], units: list[int], lag: int) -> Tensor:
     options = layer.options
     if layer.op == "conv":
         weight, dilation = options["weight"], options["dilation"]
         if (weight.shape[-1], options["stride"], *options["pads"]) == (3, 1, *[dilation] * 4):
-            return convolve_in_bf16(inputs[0], weight, options["bias"], dilation)
+            return convolve_in_bf16(inputs[0], weight, options["bias"], dilation, lag)
         layer = replace(layer, options=options | {"weight": weight.bfloat16()})
     return _run(layer, [x.bfloat16().float() for x in inputs], units, None, None)
 

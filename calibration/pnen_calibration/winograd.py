@@ -9,8 +9,10 @@ from torch import Tensor
 from pnen_training.loop.fast_conv.transforms import FILTER, INPUT, OUTPUT
 
 
-def convolve_in_bf16(x: Tensor, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
-    """1×I×H×W to 1×O×H×W."""
+def convolve_in_bf16(x: Tensor, weight: Tensor, bias: Tensor, dilation: int, lag: int = 0) -> Tensor:
+    """1×I×H×W to 1×O×H×W, with tiles that start `lag` lines above it."""
+    if lag:
+        return convolve_in_bf16(F.pad(x, (0, 0, lag, 0)), weight, bias, dilation)[:, :, lag:]
     (height, width), d = x.shape[2:], dilation
     filters = torch.tensordot(FILTER, weight.flatten(2).permute(2, 0, 1), 1).bfloat16().float()  # 36, O, I
     x = F.pad(x[0], (d, d + -width % (4 * d), d, d + -height % (4 * d)))

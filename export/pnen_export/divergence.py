@@ -60,13 +60,16 @@ def executed(
 def first_divergence(expected: Results, found: Results, min_psnr: float) -> str:
     """Names the first layer below `min_psnr`, taking each layer's own largest value as its peak."""
     scores = {}
+    order = list(expected)
     for name, result in found.items():
+        hidden = order.index(name) > 1 and order[order.index(name) - 1] not in found
+        where = f"{name}, or one that is fused into it" if hidden else name
         right = expected[name][..., : result.shape[-2], : result.shape[-1]]  # the last layer may have cropped
         peak = float(np.abs(right).max()) or 1.0
         scores[name] = score = psnr(result.astype(np.float32) / peak, right / peak)
         if math.isnan(score):
-            return f"the first layer with NaN or infinite values is {name}"
+            return f"the first layer with NaN or infinite values is {where}"
         if score < min_psnr:
-            return f"the first layer that diverges is {name} ({score:.1f} dB)"
+            return f"the first layer that diverges is {where} ({score:.1f} dB)"
     worst = min(scores, key=scores.__getitem__)
     return f"no one layer diverges; the furthest is {worst} ({scores[worst]:.1f} dB)"

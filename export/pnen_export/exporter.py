@@ -39,6 +39,7 @@ from pnen_training.models.network import Network
 
 from . import divergence
 from .gate import Gate, Outcome, blocks_export, describe_failure, gates
+from .graphs.chains import lags
 from .graphs.writer import OPSET, GraphWriter, io_shapes
 from .plans import can_build, preferred, with_plan
 from .request import Request, Result
@@ -132,7 +133,7 @@ def _calibrate(
     convolutions that our kernels never round."""
     judge, reduced = Judge(graph, trials(samples, spec.strength)), {"fp32": FP32}
     simulated = {"bf16": bf16.openvino_score(judge)}
-    exact, simulated["bf16.kernels"] = bf16.choose_for_kernels(judge, limits["bf16"])
+    exact, simulated["bf16.kernels"] = bf16.choose_for_kernels(judge, limits["bf16"], lags(graph))
     if request.fp16 or request.int8:  # overflow is judged on the extremes too, whatever the user's images are like
         widest = measure_ranges(graph, trials(extremes | samples, spec.strength))
         half, score = choose_fp16(judge, widest, limits["fp16"])

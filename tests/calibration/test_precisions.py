@@ -142,7 +142,7 @@ def test_the_int8_graph_quantises_per_channel_and_does_what_was_simulated(betwee
 
 def test_bf16_that_just_misses_its_gate_gives_up_a_few_convolutions():
     judge = Judge(trace(lively("unet-pnb", block="none")), trials({"noise": noise(32, 32, 3)}, None))
-    none, score = choose_for_kernels(judge, 0)
-    few, better = choose_for_kernels(judge, score + 0.5)
+    none, score = choose_for_kernels(judge, 0, {})
+    few, better = choose_for_kernels(judge, score + 0.5, {})
     assert not none and 0 < len(few) < 8 and better >= score + 0.5
-    assert choose_for_kernels(judge, score + 10) == (none, score)
+    assert choose_for_kernels(judge, score + 10, {}) == (none, score)

@@ -6,9 +6,9 @@ set(kernels ${PROJECT_SOURCE_DIR}/../../runtime/c/kernels)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_C_VISIBILITY_PRESET hidden)
 include_directories(${kernels})
-add_library(emulated_kernels STATIC ${kernels}/operators.c ${kernels}/conv_nodes.c ${kernels}/chain.c ${kernels}/paths.c
-  cpu_features.c)
-set_source_files_properties(${kernels}/chain.c PROPERTIES COMPILE_OPTIONS -mavx2)
+add_library(emulated_kernels STATIC ${kernels}/operators.c ${kernels}/conv_nodes.c ${kernels}/chain.c ${kernels}/turns.c
+  ${kernels}/paths.c cpu_features.c)
+set_source_files_properties(${kernels}/chain.c ${kernels}/turns.c PROPERTIES COMPILE_OPTIONS -mavx2)
 
 function(add_emulated name sources)
   list(TRANSFORM sources PREPEND ${kernels}/)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from pnen_calibration.layers import Layer, LayerGraph
 from pnen_runtime.exports.spec import INPUT
 
+from . import fusion
 from .fusion import FusedConv, Restore, Step, needed_for
 
-MOST_LINKS = 4
-"""Each thread computes the lines above its band again, and the more of them the longer the chain is."""
-FOLDED = 16
+MOST_LINKS, FOLDED = 4, 16
 """As in runtime/c/kernels/chain.h."""
+WIDEST = 96
+"""With more channels, the filters of several layers do not fit in the cache together."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,15 @@ class Chain:
         return next((back for back, link in enumerate(reached, 1) if link.conv.inputs[0] == residual), None)
 
 
-def chained(graph: LayerGraph, steps: dict[str, Step]) -> dict[str, Step | Chain]:
-    """`steps`, with each chain under the name of its result."""
+def lags(graph: LayerGraph) -> dict[str, int]:
+    """How many lines behind its chain's start each convolution is, as in runtime/c/kernels/turns.c."""
+    chains = (step for step in chained(graph).values() if isinstance(step, Chain))
+    return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.fold))}
+
+
+def chained(graph: LayerGraph) -> dict[str, Step | Chain]:
+    """The graph's steps, with each chain under the name of its result."""
+    steps = fusion.steps(graph)
     readers: dict[str, list[str]] = defaultdict(list)
     for name, step in steps.items():
         for source in step.inputs:
@@ -68,8 +76,8 @@ def _longest(
     link = steps[first]
     assert isinstance(link, FusedConv)
     names, chain = best = [first], Chain((link,), _fold(graph, link))
-    while len(names) < MOST_LINKS and _leads_on(link):
-        name = readers[names[-1]][0] if readers[names[-1]] else first
+    while len(names) < MOST_LINKS and _leads_on(link) and readers[names[-1]]:
+        name = readers[names[-1]][0]
         link = steps[name]
         if not (isinstance(link, FusedConv) and _keeps_size(link) and link.conv.inputs[0] == names[-1]):
             break
@@ -87,7 +95,8 @@ def _longest(
 
 
 def _leads_on(link: FusedConv) -> bool:
-    return link.conv.options["dilation"] == 1 and not link.writes_planes and link.spread <= 2
+    narrow = link.conv.channels <= WIDEST * link.spread**2
+    return narrow and link.conv.options["dilation"] == 1 and not link.writes_planes and link.spread <= 2
 
 
 def _geometry(conv: Layer) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
 from .chains import FOLDED, Chain, Fold, chained
-from .fusion import ACTIVATIONS, FusedConv, Restore, steps
+from .fusion import ACTIVATIONS, FusedConv, Restore
 from .writer import GraphWriter
 
 DOMAIN = "pnen"
@@ -32,7 +32,7 @@ class KernelWriter(GraphWriter):
         return result.transpose(0, 3, 1, 2) if name in self._channels_last else result
 
     def write_layers(self) -> str:
-        for name, step in chained(self.graph, steps(self.graph)).items():
+        for name, step in chained(self.graph).items():
             self.b.scope = name
             if isinstance(step, FusedConv):
                 self._keep(name, self._fused_conv(step), channels_last=not step.writes_planes)

@@ -50,8 +50,9 @@ class GraphWriter:
         if self.cropped:
             self.tensors[graph.output] = OUTPUT
         else:
-            b.op("Slice", result, b.ints(0, 0), b.ints(*(length * graph.scale for length in self.size)), b.ints(2, 3))
-        b.nodes[-1].output[0] = OUTPUT
+            size = (length * graph.scale for length in self.size)
+            result = b.op("Slice", result, b.ints(0, 0), b.ints(*size), b.ints(2, 3))
+        next(node for node in b.nodes if node.output[-1] == result).output[-1] = OUTPUT
         shapes = io_shapes(graph.layers[INPUT].channels, graph.scale)
         ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, shapes[name])] for name in (INPUT, OUTPUT)]
         nodes, read = [], {OUTPUT}

@@ -20,9 +20,9 @@ endfunction()
 add_library(pnen_kernels STATIC)
 target_link_libraries(pnen_kernels PUBLIC Threads::Threads)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  target_sources(pnen_kernels PRIVATE operators.c conv_nodes.c chain.c paths.c cpu_features.c)
+  target_sources(pnen_kernels PRIVATE operators.c conv_nodes.c chain.c turns.c paths.c cpu_features.c)
   target_compile_definitions(pnen_kernels PRIVATE _GNU_SOURCE)
-  set_source_files_properties(chain.c PROPERTIES COMPILE_OPTIONS "-O3;-mavx2") # which every path needs
+  set_source_files_properties(chain.c turns.c PROPERTIES COMPILE_OPTIONS "-O3;-mavx2") # which every path needs
   # The -mno flags undo a -march=native from outside.
   check_c_compiler_flag(-mamx-bf16 PNEN_COMPILER_KNOWS_AMX)
   if(PNEN_COMPILER_KNOWS_AMX)

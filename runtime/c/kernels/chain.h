@@ -2,11 +2,11 @@
 #ifndef PNEN_CHAIN_H
 #define PNEN_CHAIN_H
 
-#include <pthread.h>
-
 #include "kernels.h"
 
-enum { MOST_LINKS = 8, MOST_BANDS = 256, FOLDED = 16 };
+/* Longer chains gain nothing, and each thread would compute more lines again. Also, no layer may lag by over a tile. */
+enum { MOST_LINKS = 4 };
+enum { FOLDED = 16 };
 enum { NO_SKIP, SKIP_ONE, SKIP_TWO, SKIPS }; /* a residual is the layer's own input, or that of the layer before */
 
 typedef struct {
@@ -15,7 +15,8 @@ typedef struct {
     ptrdiff_t skip;
 } chain_link;
 
-/* Every layer but the first is 3×3 and keeps the size. Only the first may spread, by 2, and only the last shuffle. */
+/* None is dilated, and all but the first are 3×3 and keep the size. Only the first may spread, by 2, and only the last
+ * shuffle. */
 typedef struct {
     ptrdiff_t count;
     chain_link links[MOST_LINKS];
@@ -28,26 +29,23 @@ typedef struct {
     float scale;
 } conv_chain;
 
-/* The turns that a thread has yet to take. */
 typedef struct {
-    ptrdiff_t next, end;
-} band;
-
-typedef struct {
-    block_queue queue;
     const conv_chain *chain;
     ptrdiff_t batch, x_height, x_width, x_channels;
     ptrdiff_t height, width; /* of the first layer's result, after any spread */
     ptrdiff_t image_height, image_width;
     const float *x, *residual, *image; /* the residual is the first layer's, and may be NULL */
     float *y;
-    pthread_mutex_t lock;
-    ptrdiff_t threads;
-    band bands[MOST_BANDS];
+    bool out_of_memory;
 } chain_job;
 
-/* As a kernel's. At most MOST_BANDS threads may call `chain_work`. */
-ptrdiff_t chain_turns(const chain_job *job);
-void chain_work(void *job);
+typedef struct {
+    /* Calls `work` on as many threads as are free, but at most `blocks` and MOST_THREADS times, and waits. */
+    void (*run)(void *context, void (*work)(void *job), void *job, ptrdiff_t blocks);
+    void *context;
+    ptrdiff_t threads;
+} thread_team;
+
+void run_chain(chain_job *job, const thread_team *team);
 
 #endif

@@ -67,7 +67,7 @@ static op_status read_link(op_api api, const path_op *op, const void *info, size
     const bool exact = a[EXACT] < 0 ? l.shuffle || l.spread > 1 : a[EXACT];
     const bool outer = l.inputs <= IMAGE_CHANNELS || l.outputs <= IMAGE_CHANNELS;
     *link = (chain_link){l, outer || exact ? op->path->outer_conv : op->path->conv, a[SKIP]};
-    return pack(link, weight.data, bias.data, slopes.data) ? NULL : CreateStatus(api)(OP_FAIL, "pnen: out of memory");
+    return pack(link, weight.data, bias.data, slopes.data) ? NULL : out_of_memory(api);
 }
 
 /* The channels of a layer's result. */
@@ -152,7 +152,7 @@ static bool link_fits(const conv_chain *chain, ptrdiff_t index) {
     const conv_layer *l = &link->layer;
     if (index ? l->inputs != channels_of(&link[-1].layer) : chain->fold && l->inputs != FOLDED) return false;
     if ((index || chain->fold) && !keeps_size(l)) return false;
-    if (l->spread > 2 || (l->shuffle && index + 1 < chain->count)) return false;
+    if (l->dilation > 1 || l->spread > 2 || (l->shuffle && index + 1 < chain->count)) return false;
     if (!link->skip) return true;
     const ptrdiff_t from = index + SKIP_ONE - link->skip;
     return link->skip < SKIPS && from >= 0 && keeps_size(&chain->links[from].layer) && !l->shuffle &&
@@ -181,8 +181,20 @@ op_status create_chain(node *self, const path_op *op, const void *info) {
         REQUIRE(api, link_fits(chain, i), "Chain's layers do not fit together");
     }
     REQUIRE(api, !chain->restore || chain->links[chain->count - 1].layer.shuffle, "Chain's exit must shuffle");
+    self->threads = op->threads;
     self->residual = (size_t)(CHAIN_INPUTS + LINK_INPUTS * chain->count + (chain->restore != NULL));
     return NULL;
+}
+
+typedef struct {
+    op_api api;
+    const void *context;
+    op_status failure;
+} ort_threads;
+
+static void run_on_ort(void *untyped, void (*work)(void *), void *job, ptrdiff_t blocks) {
+    ort_threads *threads = untyped;
+    if (!threads->failure) threads->failure = on_threads(threads->api, threads->context, work, job, blocks);
 }
 
 op_status compute_chain(void *kernel, void *context) {
@@ -211,8 +223,7 @@ op_status compute_chain(void *kernel, void *context) {
                      .height = size[0] * first->spread,
                      .width = size[1] * first->spread,
                      .x = x.data,
-                     .residual = residual.data,
-                     .lock = PTHREAD_MUTEX_INITIALIZER};
+                     .residual = residual.data};
     if (chain->restore) {
         TRY(read_input(api, context, self->residual - 1, &image));
         REQUIRE(api,
@@ -224,6 +235,9 @@ op_status compute_chain(void *kernel, void *context) {
     } else {
         TRY(new_result(api, context, last, job.batch, job.height, job.width, &job.y));
     }
-    _Static_assert((int)MOST_THREADS <= (int)MOST_BANDS, "each thread needs a band");
-    return run(api, context, chain_work, &job, &job.queue, chain_turns(&job));
+    REQUIRE(api, !residual.data || !chain->links[0].skip, "Chain's first layer has two residuals");
+    ort_threads threads = {api, context, NULL};
+    run_chain(&job, &(thread_team){run_on_ort, &threads, self->threads});
+    TRY(threads.failure);
+    return job.out_of_memory ? out_of_memory(api) : NULL;
 }

@@ -8,6 +8,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+enum { MOST_THREADS = 256 };
+
 typedef struct {
     ptrdiff_t next, count;
     bool out_of_memory;

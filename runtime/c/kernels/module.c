@@ -1,5 +1,7 @@
 /* libpnen_ops.so: the operators under the name that onnxruntime looks for, which libpnen itself may not export. */
+#include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "operators.h"
 #include "ort_operator_abi.h"
@@ -9,14 +11,22 @@
 EXPORTED void *RegisterCustomOps(void *session_options, const void *api_base);
 EXPORTED int pnen_ops_probe(bool bf16, const char **text); /* for pnen_runtime alone */
 
+enum { ENTRY = 8 };
+
+/* Leaves `text` as it is if there is no such entry. */
+static void read_entry(op_api api, const void *session_options, const char *key, char text[ENTRY]) {
+    size_t size = ENTRY;
+    const op_status unset = api ? GetSessionConfigEntry(api)(session_options, key, text, &size) : NULL;
+    if (unset) ReleaseStatus(api)(unset);
+}
+
 void *RegisterCustomOps(void *session_options, const void *api_base) {
     const op_api api = ((const op_api_base *)api_base)->get_api(OP_API_VERSION);
-    char precision[8] = "";
-    size_t size = sizeof precision;
-    const op_status unset =
-        api ? GetSessionConfigEntry(api)(session_options, "pnen.precision", precision, &size) : NULL;
-    if (unset) ReleaseStatus(api)(unset);
-    return pnen_kernels_register(session_options, api_base, !strcmp(precision, "bf16"));
+    char precision[ENTRY] = "", threads[ENTRY] = "";
+    read_entry(api, session_options, "pnen.precision", precision);
+    read_entry(api, session_options, "pnen.threads", threads);
+    const int count = atoi(threads) > 0 ? atoi(threads) : (int)sysconf(_SC_NPROCESSORS_ONLN);
+    return pnen_kernels_register(session_options, api_base, !strcmp(precision, "bf16"), count);
 }
 
 int pnen_ops_probe(bool bf16, const char **text) {

@@ -6,11 +6,14 @@
 #include "ort_tensors.h"
 #include "paths.h"
 
+typedef enum { CONV, FUSED_CONV, CHAIN, ATTENTION, RESTORE, OPERATORS } operator_kind;
+
 /* onnxruntime hands back the `custom_op` that it was given, so the path can follow it. */
 typedef struct {
     custom_op op;
     const kernel_path *path;
-    enum { CONV, FUSED_CONV, CHAIN, ATTENTION, RESTORE, OPERATORS } kind;
+    int threads;
+    operator_kind kind;
 } path_op;
 
 /* One node of a graph. A single convolution or a gated exit uses only its part of the chain. */
@@ -18,6 +21,7 @@ typedef struct {
     op_api api;
     conv_chain chain;
     size_t residual; /* its place among the inputs */
+    int threads;
     const attention_kernel *attention;
     ptrdiff_t queries, window, stride;
 } node;

@@ -81,11 +81,12 @@ static const struct {
     size_t inputs;
     int last; /* the kind of the last input; the others are required */
     op_status (*create)(node *self, const path_op *op, const void *info);
-} signatures[OPERATORS] = {[CONV] = {"Conv", 4, OP_OPTIONAL, create_conv},
-                           [FUSED_CONV] = {"FusedConv", 5, OP_OPTIONAL, create_conv},
-                           [CHAIN] = {"Chain", 1, OP_VARIADIC, create_chain},
-                           [ATTENTION] = {"Attention", 1, OP_VARIADIC, create_attention},
-                           [RESTORE] = {"Restore", 3, OP_REQUIRED, create_restore}};
+    op_status (*compute)(void *self, void *context);
+} signatures[OPERATORS] = {[CONV] = {"Conv", 4, OP_OPTIONAL, create_conv, compute_conv},
+                           [FUSED_CONV] = {"FusedConv", 5, OP_OPTIONAL, create_conv, compute_conv},
+                           [CHAIN] = {"Chain", 1, OP_VARIADIC, create_chain, compute_chain},
+                           [ATTENTION] = {"Attention", 1, OP_VARIADIC, create_attention, compute_attention},
+                           [RESTORE] = {"Restore", 3, OP_REQUIRED, create_restore, compute_restore}};
 
 static void destroy(void *kernel) {
     node *self = kernel;
@@ -97,7 +98,7 @@ static void destroy(void *kernel) {
 static op_status create(const custom_op *untyped, op_api api, const void *info, void **kernel) {
     const path_op *op = (const path_op *)untyped;
     node *self = calloc(1, sizeof *self);
-    if (!self) return CreateStatus(api)(OP_FAIL, "pnen: out of memory");
+    if (!self) return out_of_memory(api);
     self->api = api;
     const op_status status = signatures[op->kind].create(self, op, info);
     if (status) destroy(self);
@@ -131,42 +132,66 @@ static int plain(const custom_op *op, size_t i) {
     return (void)op, (void)i, 0;
 }
 
-#define OPERATOR(path, kind, compute)                                                                                  \
-    {{OP_API_VERSION, NULL,  name, on_cpu, floats, input_count, floats, single,  NULL, destroy, input_kind,            \
-      plain,          plain, one,  one,    one,    one,         create, compute, NULL, one,     one},                  \
-     &kernel_paths[path],                                                                                              \
-     kind}
-#define ON_PATH(path)                                                                                                  \
-    {OPERATOR(path, CONV, compute_conv), OPERATOR(path, FUSED_CONV, compute_conv),                                     \
-     OPERATOR(path, CHAIN, compute_chain), OPERATOR(path, ATTENTION, compute_attention),                               \
-     OPERATOR(path, RESTORE, compute_restore)}
-static const path_op operators[PATHS][OPERATORS] = {ON_PATH(AVX2), ON_PATH(AVX512), ON_PATH(AVX512BF16), ON_PATH(AMX)};
-
 int pnen_kernels_probe(bool bf16, const char **text) {
     const int path = choose_path(bf16, text);
     return path < 0 ? path : KERNELS_USABLE;
 }
 
-static op_status new_domain(op_api api, const path_op ops[OPERATORS], void **domain) {
-    TRY(CreateCustomOpDomain(api)("pnen", domain));
-    op_status status = NULL;
-    for (int i = 0; i < OPERATORS && !status; i++) status = CustomOpDomain_Add(api)(*domain, &ops[i]);
-    if (status) ReleaseCustomOpDomain(api)(*domain), *domain = NULL;
+/* It must outlive every session that uses it, so it is never freed. */
+typedef struct {
+    void *domain;
+    path_op ops[OPERATORS];
+} operator_set;
+
+static op_status new_set(op_api api, const kernel_path *path, int threads, operator_set **made) {
+    operator_set *set = calloc(1, sizeof *set);
+    if (!set) return out_of_memory(api);
+    op_status status = CreateCustomOpDomain(api)("pnen", &set->domain);
+    for (operator_kind kind = 0; kind < OPERATORS && !status; kind++) {
+        const custom_op op = {OP_API_VERSION,
+                              NULL,
+                              name,
+                              on_cpu,
+                              floats,
+                              input_count,
+                              floats,
+                              single,
+                              NULL,
+                              destroy,
+                              input_kind,
+                              plain,
+                              plain,
+                              one,
+                              one,
+                              one,
+                              one,
+                              create,
+                              signatures[kind].compute,
+                              NULL,
+                              one,
+                              one};
+        set->ops[kind] = (path_op){op, path, threads, kind};
+        status = CustomOpDomain_Add(api)(set->domain, set->ops + kind);
+    }
+    if (status && set->domain) ReleaseCustomOpDomain(api)(set->domain);
+    if (status) free(set);
+    *made = status ? NULL : set;
     return status;
 }
 
-void *pnen_kernels_register(void *session_options, const void *api_base, bool bf16) {
-    /* A domain must outlive every session that uses it, so each path has one for good. It is a name and a list. */
+void *pnen_kernels_register(void *session_options, const void *api_base, bool bf16, int threads) {
     static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-    static void *domains[PATHS];
+    static operator_set *sets[PATHS][MOST_THREADS];
     const op_api_base *base = api_base;
     const op_api api = base->get_api(OP_API_VERSION);
     if (!api) return CreateStatus(base->get_api(1))(OP_FAIL, "pnen: this onnxruntime is too old for the kernels");
     const char *obstacle;
     const int path = choose_path(bf16, &obstacle);
     if (path < 0) return CreateStatus(api)(OP_FAIL, obstacle);
+    threads = threads < 1 ? 1 : threads < MOST_THREADS ? threads : MOST_THREADS;
+    operator_set **set = &sets[path][threads - 1];
     pthread_mutex_lock(&lock);
-    const op_status status = domains[path] ? NULL : new_domain(api, operators[path], &domains[path]);
+    const op_status status = *set ? NULL : new_set(api, kernel_paths + path, threads, set);
     pthread_mutex_unlock(&lock);
-    return status ? status : AddCustomOpDomain(api)(session_options, domains[path]);
+    return status ? status : AddCustomOpDomain(api)(session_options, (*set)->domain);
 }

@@ -13,7 +13,7 @@
 #define REQUIRE(api, condition, message)                                                                               \
     TRY((condition) ? NULL : CreateStatus(api)(OP_INVALID_ARGUMENT, "pnen: " message))
 
-enum { LARGEST_ATTRIBUTE = 4096, MOST_THREADS = 256 };
+enum { LARGEST_ATTRIBUTE = 4096 };
 
 typedef struct {
     float *data;
@@ -84,12 +84,20 @@ static inline void join(void *shared, size_t index) {
 }
 
 /* onnxruntime does not say how many threads it has. Those that join after the last block return at once. */
+static inline op_status on_threads(op_api api, const void *context, void (*work)(void *), void *job, ptrdiff_t blocks) {
+    task t = {work, job};
+    return KernelContext_ParallelFor(api)(context, join, blocks < MOST_THREADS ? (size_t)blocks : MOST_THREADS, 0, &t);
+}
+
+static inline op_status out_of_memory(op_api api) {
+    return CreateStatus(api)(OP_FAIL, "pnen: out of memory");
+}
+
 static inline op_status run(op_api api, const void *context, void (*work)(void *), void *job, block_queue *queue,
                             ptrdiff_t blocks) {
-    task t = {work, job};
     queue->count = blocks;
-    TRY(KernelContext_ParallelFor(api)(context, join, blocks < MOST_THREADS ? (size_t)blocks : MOST_THREADS, 0, &t));
-    return queue->out_of_memory ? CreateStatus(api)(OP_FAIL, "pnen: out of memory") : NULL;
+    TRY(on_threads(api, context, work, job, blocks));
+    return queue->out_of_memory ? out_of_memory(api) : NULL;
 }
 
 #endif

@@ -9,7 +9,7 @@ int pnen_kernels_probe(bool bf16, const char **text) {
     return KERNELS_ABSENT;
 }
 
-void *pnen_kernels_register(void *session_options, const void *api_base, bool bf16) {
-    (void)session_options, (void)api_base, (void)bf16;
+void *pnen_kernels_register(void *session_options, const void *api_base, bool bf16, int threads) {
+    (void)session_options, (void)api_base, (void)bf16, (void)threads;
     return NULL;
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import PnenError, first_line
 from ..exports.manifest import Manifest, Variant
-from ..hardware import cpu_name
+from ..hardware import cpu_name, usable_cores
 from ..native import ops_library_path
 from .base import Backend, Unavailable
 from .session import Session, onnxruntime
@@ -35,8 +35,9 @@ def probe_kernels(precision: str = "fp32") -> str:
 
 
 def add_kernels(options: Any, precision: str = "fp32") -> None:
-    """Register them with onnxruntime's SessionOptions."""
+    """Register them with onnxruntime's SessionOptions, whose threads have been set."""
     options.add_session_config_entry("pnen.precision", precision)
+    options.add_session_config_entry("pnen.threads", str(options.intra_op_num_threads or usable_cores()))
     options.register_custom_ops_library(str(ops_library_path()))
 
 

@@ -59,11 +59,12 @@ def precision(request):
         yield precision
 
 
-def run(precision, kind, tensors, constant=(), threads=2, **attributes):
+def run(precision, kind, tensors, constant=(), planned=2, **attributes):
     ort, names = onnxruntime(), [f"x{index}" for index in range(len(tensors))]
     options = ort.SessionOptions()
-    options.intra_op_num_threads = threads
+    options.intra_op_num_threads = planned
     cpu.add_kernels(options, precision)
+    options.intra_op_num_threads = 3
     feeds = {name: np.ascontiguousarray(x.numpy()) for name, x in zip(names, tensors, strict=True)}
     constants = [numpy_helper.from_array(feeds.pop(names[index]), names[index]) for index in constant]
     ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in group] for group in (feeds, "y")]
@@ -179,7 +180,6 @@ FIRST_LINKS = {
     "down": {"size": 2, "stride": 2, "pads": (0, 0, 0, 0)},
     "up": {"size": 1, "pads": (0, 0, 0, 0), "spread": 2},
     "odd": {"size": 4, "stride": 3, "pads": (9, 2, 11, 3)},
-    "dilated": {"dilation": 2, "pads": (2, 2, 2, 2)},
 }
 
 
@@ -191,13 +191,13 @@ def link_attributes(index, link):
 @settings(max_examples=50)
 @given(
     st.sampled_from(list(FIRST_LINKS)),
-    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1)), max_size=4),
+    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1)), max_size=3),
     st.sampled_from(["features", "planes", "restore"]),
     st.sampled_from([16, 32]),
     st.tuples(st.integers(1, 2), st.integers(2, 45), st.integers(2, 30)),
     st.booleans(),
 )
-def test_a_chain_is_its_layers_in_turn_on_any_number_of_threads(
+def test_a_chain_is_its_layers_in_turn_however_its_threads_share_it(
     precision, start, middle, ending, width, size, residual
 ):
     torch.manual_seed(0)
@@ -205,7 +205,8 @@ def test_a_chain_is_its_layers_in_turn_on_any_number_of_threads(
     links = [SAME | FIRST_LINKS[start], *(SAME | {"skip": skip, "activation": relu} for skip, relu in middle)]
     if len(links) > 1 and not (start == "same" or (start, width) == ("fold", 16)):
         links[1]["skip"] %= 2
-    links += [SAME | {"shuffle": 2, "activation": 0}] * (ending != "features")
+    if ending != "features":
+        links[3:] = [SAME | {"shuffle": 2, "activation": 0}]
     values, constants, extra = [x.double()], [torch.tensor([3, -1, 0.25])], []
     if start == "fold":
         padded = F.pad(values[0], (0, -size[2] % 6, 0, -size[1] % 6), mode="replicate")
@@ -232,20 +233,31 @@ def test_a_chain_is_its_layers_in_turn_on_any_number_of_threads(
     for index, link in enumerate(links):
         attributes |= link_attributes(index, link)
     tensors = [x if start in ("fold", "planes") else last(x), *constants, *extra]
-    found, alone = (run(precision, "Chain", tensors, range(1, len(constants) + 1), n, **attributes) for n in (3, 1))
-    assert torch.equal(found, alone)
+    found, in_step = (run(precision, "Chain", tensors, range(1, len(constants) + 1), n, **attributes) for n in (1, 99))
+    assert torch.equal(found, in_step)
     tolerance = (1e-5 if precision == "fp32" else 0.04) * float(max(value.abs().max() for value in values))
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=tolerance)
+
+
+def test_a_chain_on_a_large_image_is_the_same_in_bands_and_in_step(precision):
+    torch.manual_seed(0)
+    layer = [torch.randn(16, 16, 3, 3) / 12, torch.randn(16), torch.zeros(16)]
+    tensors = [torch.randn(1, 3, 51, 8001), torch.ones(3), *layer, *layer]
+    attributes = (
+        {"layers": 2, "fold": 2, "restore": 0} | link_attributes(0, SAME) | link_attributes(1, SAME | {"skip": 2})
+    )
+    assert torch.equal(*(run(precision, "Chain", tensors, range(1, 8), n, **attributes) for n in (1, 99)))
 
 
 @pytest.mark.parametrize(
     ("changes", "inputs", "image", "complaint"),
     [
-        ({"layers": 9}, 16, None, "bad attributes"),
+        ({"layers": 5}, 16, None, "bad attributes"),
         ({"fold": 3}, 16, None, "bad attributes"),
         ({"fold": 2}, 16, None, "cannot fold"),
         ({}, 8, None, "do not fit together"),
         ({"stride_1": 2}, 16, None, "do not fit together"),
+        ({"dilation_0": 2}, 16, None, "do not fit together"),
         ({"shuffle_0": 2}, 16, None, "do not fit together"),
         ({"skip_0": 2}, 16, None, "do not fit together"),
         ({"skip_1": 3}, 16, None, "do not fit together"),
@@ -332,6 +344,21 @@ def test_the_simulation_rounds_as_the_bf16_convolution_does(emulated_library, mo
     found = run("bf16", "Conv", [last(x), weight, bias], (1, 2), **attributes)
     simulated, exact = convolve_in_bf16(x, weight, bias, 2), F.conv2d(x, weight, bias, 1, 2, 2)
     assert (found - last(simulated)).norm() < (found - last(exact)).norm() / 10
+
+
+def test_the_simulation_shifts_its_tiles_as_a_chain_does(emulated_library, monkeypatch):
+    monkeypatch.setenv("PNEN_KERNELS", "avx512bf16")
+    monkeypatch.setattr(cpu, "ops_library_path", lambda: emulated_library)
+    torch.manual_seed(0)
+    x, weight, zeros = torch.randn(1, 16, 30, 22), torch.randn(16, 16, 3, 3), torch.zeros(16)
+    tensors = [last(x), torch.ones(3), torch.eye(16)[..., None, None], zeros, zeros, weight, zeros, zeros]
+    copying, linear = {"size": 1, "pads": (0, 0, 0, 0), "exact": 1}, SAME | {"activation": 0}
+    attributes = (
+        {"layers": 2, "fold": 0, "restore": 0} | link_attributes(0, linear | copying) | link_attributes(1, linear)
+    )
+    found = run("bf16", "Chain", tensors, range(1, 8), **attributes)
+    shifted, unshifted = ((found - last(convolve_in_bf16(x, weight, zeros, 1, lag)))[:, 3:].norm() for lag in (1, 0))
+    assert shifted < unshifted / 10
 
 
 @pytest.mark.parametrize(("value", "complaint"), [("off", None), ("avx3", "PNEN_KERNELS must be auto, avx2")])

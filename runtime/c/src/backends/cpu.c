@@ -1,4 +1,5 @@
 /* onnxruntime on the CPU, with its own operators or with libpnen's. */
+#include "hardware.h"
 #include "operators.h"
 #include "providers.h"
 
@@ -7,7 +8,9 @@ static bool wants_bf16(const Job *job) {
 }
 
 static pnen_status configure(OrtOptions *options, const Job *job) {
-    return job->variant->kernels ? checked(pnen_kernels_register(options, ort.base, wants_bf16(job))) : PNEN_OK;
+    const int threads = job->threads ? job->threads : usable_cores();
+    return job->variant->kernels ? checked(pnen_kernels_register(options, ort.base, wants_bf16(job), threads))
+                                 : PNEN_OK;
 }
 
 pnen_status open_cpu(const Job *job, Backend *backend) {

@@ -41,8 +41,12 @@ class Range:
     @property
     def notices(self) -> tuple[str, ...]:
         """The findings, for a picture that a model processes."""
-        endings = [self.advice] * bool(self.remark) + [" for the model and back; --range overrides that"] * self.guessed
-        return tuple(finding + ending for finding, ending in zip(self.findings, endings, strict=True))
+        notices = list(self.findings)
+        if self.remark:
+            notices[0] += self.advice
+        if self.guessed:
+            notices[-1] += " for the model and back; --range overrides that"
+        return tuple(notices)
 
     def __str__(self) -> str:
         return f"{self.low:.6g} to {self.high:.6g}"
