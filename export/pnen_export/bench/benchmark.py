@@ -26,7 +26,7 @@ from ..plans import PlanOptions
 from ..request import Request
 from .field import Contender, Setup, classical, missing_peer, our_variants, peers
 from .peers import export_plain
-from .race import Ratio, Row, heat, race, ratios, sized
+from .race import Ratio, Row, fastest_by_each_method, heat, race, ratios, sized
 from .split import Split, measure_split
 from .startup import Startup, measure_startup
 
@@ -34,6 +34,8 @@ log = logging.getLogger("pnen")
 
 PROFILED = np.s_[:1080, :1920]
 MOST_SCORES = 2e9
+CLOSE = 1.5
+"""Heats are not run in turns, so a peer that took up to this many times as long as the winner may yet be faster."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def benchmark(settings: Settings) -> Report:
         split = measure_split(model, on_cpu, setup, image[PROFILED], settings.rounds)
         failed += [peer.name for peer in theirs if peer.name not in {row.name for row in rows}]
         missing = f"{failed[0]} failed" if failed else missing_peer()
+        rows = fastest_by_each_method(rows) if settings.best_only else rows
         return Report(rows, split, measure_startup(setup, image, settings.rounds), ratios(rows, not missing), missing)
 
 
@@ -114,7 +117,7 @@ def _untrained(preset: str, folder: Path) -> Path:
 def _tuned(
     field: list[list[Contender]], setup: Setup, image: NDArray[np.float32], best_only: bool
 ) -> tuple[list[Contender], list[str]]:
-    """Each peer with its best settings, or just the fastest by each method; and the names of those that never ran."""
+    """Each peer with its best settings, or just those close to the fastest; and the names of those that never ran."""
     best, failed = {}, []
     for entries in tqdm(field, "heats", disable=None, leave=False):
         times = {}
@@ -129,4 +132,4 @@ def _tuned(
             failed.append(entries[0].name)
     ranked = sorted(best, key=best.__getitem__)
     methods = ([peer for peer in ranked if peer.takes_patches == plain] for plain in (False, True))
-    return [peer for method in methods for peer in method[: 1 if best_only else None]], failed
+    return [p for method in methods for p in method if not best_only or best[p] <= CLOSE * best[method[0]]], failed

@@ -100,6 +100,12 @@ def race(
     return rows
 
 
+def fastest_by_each_method(rows: list[Row]) -> list[Row]:
+    slowest_first = sorted(rows, key=lambda row: row.seconds, reverse=True)
+    fastest = {PLAIN if row.kind in PLAIN else row.kind: row for row in slowest_first}
+    return [row for row in rows if row in fastest.values()]
+
+
 @dataclass(frozen=True)
 class Ratio:
     against: str

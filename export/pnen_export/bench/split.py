@@ -59,7 +59,7 @@ def measure_split(model: Network, variant: Variant, setup: Setup, image: NDArray
     seconds: dict[str, float] = dict.fromkeys(("convolution", "attention", "rest"), 0.0)
     moved = dict.fromkeys(seconds, 0)
     for (node, operator), (spent, size) in _profile(variant, setup, batch, rounds).items():
-        part = "convolution" if "Conv" in operator else "attention" if node.startswith(attention) else "rest"
+        part = "attention" if node.startswith(attention) else part_of(operator)
         seconds[part] += spent
         moved[part] += size
     work = dict(zip(("convolution", "attention"), count_flops(model, torch.from_numpy(batch)), strict=True))
@@ -81,6 +81,11 @@ def measure_split(model: Network, variant: Variant, setup: Setup, image: NDArray
             / seconds["all"]
         )
     return Split(str(variant), image.shape[1], image.shape[0], 2 * rate / 1e9, parts, bandwidth / 1e9, gain)
+
+
+def part_of(operator: str) -> str:
+    """For a node outside the attention. A chain's padding and gate count with its convolutions."""
+    return "convolution" if "Conv" in operator or operator == "Chain" else "rest"
 
 
 def _copy_rate(threads: int) -> float:

@@ -1,15 +1,19 @@
 import json
 from functools import partial
 
+import onnx
 import pytest
 from tiny import lively, noise
 
-from pnen_export.bench import field, native_openvino
+from pnen_export.bench import benchmark, field, native_openvino
 from pnen_export.bench.field import Contender, Setup
 from pnen_export.bench.peers import export_plain, open_peer
+from pnen_export.bench.race import Row, fastest_by_each_method
 from pnen_export.bench.runner import Runner
+from pnen_export.bench.split import part_of
 from pnen_export.cli.bench import main
 from pnen_runtime import PnenError
+from pnen_runtime.exports.shipped import FOLDER
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import save_checkpoint
 from pnen_training.evaluation.authors_method import merge_patches
@@ -56,6 +60,22 @@ def test_best_keeps_one_of_ours_and_one_peer(exported, capsys):
     assert stock.startswith("our graph,") and len(ratios.splitlines()) == 3
     assert ours.startswith("pnen,") and peer.startswith(("plain export,", "PyTorch,")) and "filter itself" in classical
     assert "GFLOP/s" in split and "start to exit" in startup
+
+
+def test_a_close_heat_is_settled_in_the_race(monkeypatch):
+    heats = {"slow": 2.0, "second": 1.2, "first": 1.0}
+    monkeypatch.setattr(benchmark, "heat", lambda peer, *_: heats[peer.name])
+    entered, _ = benchmark._tuned([[Contender(name, "graph")] for name in heats], None, None, best_only=True)
+    assert [peer.name for peer in entered] == ["first", "second"]
+    raced = [("first", "graph", 1.1), ("second", "graph", 0.9), ("torch", "pytorch", 7), ("plain", "plain", 5)]
+    rows = [Row(*row, *[None] * 7) for row in raced]
+    assert [row.name for row in fastest_by_each_method(rows)] == ["second", "plain"]
+
+
+def test_the_profile_counts_our_operators_as_convolutions():
+    nodes = onnx.load(FOLDER / "l0.kernels.onnx", load_external_data=False).graph.node
+    ours = {node.op_type for node in nodes if node.domain == "pnen"} - {"Attention"}
+    assert {part_of(operator) for operator in ours} == {"convolution"}
 
 
 @pytest.mark.parametrize(
