@@ -36,3 +36,13 @@ def test_completion_imports_nothing_heavy(command):
     asking = {variable: "bash_complete", "COMP_WORDS": f"{command.name} --vers", "COMP_CWORD": "1"}
     arguments = [sys.executable, "-c", f"{blocked}; from {command.module} import main; main()"]
     assert b"plain,--version\n" in subprocess.run(arguments, capture_output=True, env=os.environ | asking).stdout
+
+
+def test_a_completion_script_that_nobody_reads_gives_no_traceback():
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = [sys.executable, "-m", "pnen_training.cli.evaluate"]
+    asking = os.environ | {"_PNEN_EVAL_COMPLETE": "zsh_source"}
+    done = subprocess.run(arguments, stdout=writer, stderr=subprocess.PIPE, env=asking)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (1, b"")

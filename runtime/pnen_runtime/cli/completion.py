@@ -20,5 +20,5 @@ def complete(command: Command, variable: str, instruction: str) -> int:
             return super().get_completions(args, incomplete)
 
     completer = Completer(command, {}, command.name, variable)
-    print(completer.source() if action == "source" else completer.complete())
+    print(completer.source() if action == "source" else completer.complete(), flush=True)
     return 0

@@ -33,7 +33,7 @@ def invoke(command: Command, argv: Sequence[str] | None) -> int:
     if instruction := os.environ.get(variable):
         from .completion import complete
 
-        return complete(command, variable, instruction)
+        return _reporting(name, lambda: complete(command, variable, instruction))
 
     def work() -> int:
         with command.make_context(name, list(sys.argv[1:] if argv is None else argv)) as context:
