@@ -1,13 +1,22 @@
+import shutil
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from pnen_training.loop.fast_conv import fast_convolutions, unit, winograd
+from pnen_runtime.hardware import cpu_has
+from pnen_training.loop.fast_conv import fast_convolutions
 from pnen_training.models.unet import ResidualUnit
 
 
+def needs(feature):
+    """Not the kernel itself, or an error in its source would only skip its tests."""
+    return pytest.mark.skipif(not (cpu_has(feature) and shutil.which("gcc")), reason=f"needs {feature} and gcc")
+
+
+@needs("avx2")
 @given(
     st.sampled_from([16, 32, 48]),
     st.integers(1, 40),
@@ -16,8 +25,6 @@ from pnen_training.models.unet import ResidualUnit
     st.integers(1, 40),
 )
 def test_winograd_training_matches_pytorchs_convolution_and_gradients(inputs, outputs, dilation, height, width):
-    if not winograd.replacement(torch.nn.Conv2d(16, 16, 3, padding=1)):
-        pytest.skip("needs AVX2 and a C compiler with OpenMP")
     torch.manual_seed(0)
     layer = torch.nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation)
     x, upstream = torch.randn(2, inputs, height, width, requires_grad=True), torch.randn(2, outputs, height, width)
@@ -34,14 +41,37 @@ def test_winograd_training_matches_pytorchs_convolution_and_gradients(inputs, ou
         assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))
 
 
+@needs("avx2")
+@given(st.sampled_from([16, 32, 48]), st.integers(1, 3), st.integers(1, 30), st.integers(1, 30))
+def test_the_winograd_unit_matches_pytorch_and_its_gradients(channels, batch, height, width):
+    torch.manual_seed(0)
+    module = ResidualUnit(channels)
+    with torch.no_grad():  # odd sixteenths before the ReLU, so that rounding cannot change its decisions
+        module.first.weight.copy_(torch.randint_like(module.first.weight, -1, 2) / 8)
+        module.first.bias.fill_(1 / 16)
+        module.second.bias.normal_()
+    x = torch.randint(-1, 2, (batch, channels, height, width)).float().requires_grad_()
+    upstream = torch.randn_like(x)
+
+    def results():
+        y = module(x)
+        return y, *torch.autograd.grad(y, [x, *module.parameters()], upstream)
+
+    expected = results()
+    with fast_convolutions(module, torch.float32):
+        found = results()
+    assert "WinogradUnit" in found[0].grad_fn.name()
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))
+
+
+@needs("avx512_bf16")
 @given(
     st.sampled_from([16, 32, 48, 64, 80]), st.integers(1, 3), st.integers(1, 20), st.integers(1, 20), st.integers(1, 2)
 )
 def test_the_fused_unit_matches_pytorch_and_its_gradients(channels, batch, height, width, threads):
     torch.manual_seed(0)
     module = ResidualUnit(channels)
-    if not unit.replacement(module):
-        pytest.skip("needs AVX512-BF16 and a C compiler with OpenMP")
     for weight in module.parameters():  # exact in BF16, so that both sides' ReLUs take the same decisions
         weight.data = (weight + 0.05 * torch.randn_like(weight)).detach().bfloat16().float()
     x, upstream = (torch.randn(batch, channels, height, width).bfloat16().float().requires_grad_() for _ in range(2))

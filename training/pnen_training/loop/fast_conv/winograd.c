@@ -1,12 +1,13 @@
 /* A 3×3 convolution and its weight gradient, for training on a CPU. `winograd.py` calls it. */
 #include <omp.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "winograd.h"
 
 /* Tiles in flight, so that a thread's buffers stay in cache. SKEW keeps the 36 points off one cache set. */
-enum { FORWARD_TILES = 24, GRADIENT_TILES = 32, SKEW = 16 };
+enum { FORWARD_TILES = 18, GRADIENT_TILES = 24, SKEW = 16 };
 enum { PANEL = 16, VECTORS = PANEL / LANES }; /* channel counts are multiples of PANEL */
 
 static float *new_floats(ptrdiff_t count) {
@@ -14,9 +15,28 @@ static float *new_floats(ptrdiff_t count) {
     return floats ? memset(floats, 0, count * sizeof(float)) : NULL;
 }
 
-/* y = conv(x) + bias. `filter` is 36×inputs×outputs, already transformed. Returns 0 unless memory ran out. */
-int forward(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, const float *x, const float *filter,
-            const float *bias, float *y, int threads) {
+/* The products leave memory idle, so turn `turn` of `turns` asks for its share of the pixels of `tiles` tiles from
+ * `first` on. A patch is narrow, so those are about one run of the image. The run may pass its end. */
+INLINE void fetch_share(const geometry *g, const float *image, ptrdiff_t channels, ptrdiff_t first, int tiles, int turn,
+                        int turns) {
+    const ptrdiff_t share = (16 * tiles + turns - 1) / turns * channels;
+    const uintptr_t start = (uintptr_t)image + sizeof(float) * ((16 * first + 4 * g->width) * channels + turn * share);
+    for (ptrdiff_t i = 0; i < share; i += 16) __builtin_prefetch((const void *)(start + i * sizeof(float)), 0, 2);
+}
+
+/* What becomes of a result. ADD adds `other`, and MASK keeps it where `other` is positive: a ReLU's gradient. */
+enum { PLAIN, RELU, ADD, MASK };
+
+INLINE vec ended(int ending, vec y, const float *other, ptrdiff_t at) {
+    if (ending == MASK) return (vec)((bits)y & (bits)(VEC(other + at) > 0));
+    if (ending == RELU) return at_least((vec){0}, y);
+    if (ending == ADD) return y + VEC(other + at);
+    return y;
+}
+
+/* y = ending(conv(x) + bias). `filter` is 36×inputs×outputs, already transformed. Returns 0 unless memory ran out. */
+int forward(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, int ending, const float *x, const float *filter,
+            const float *bias, const float *other, float *y, int threads) {
     const ptrdiff_t count = tile_count(g), v_step = FORWARD_TILES * inputs + SKEW, m_step = FORWARD_TILES * outputs + SKEW;
     const ptrdiff_t each = POINTS * (v_step + m_step + inputs);
     float *scratch = new_floats(threads * each);
@@ -28,20 +48,24 @@ int forward(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, const float 
         for (ptrdiff_t t = 0; t < tiles; t++)
             transform_input(g, tile_at(g, first + t), x, inputs, spare, v + t * inputs, v_step, LANES);
         for (int p = 0; p < POINTS; p++)
-            for (ptrdiff_t t = 0; t < tiles; t += ROWS)
+            for (ptrdiff_t t = 0; t < tiles; t += ROWS) {
+                const int turns = POINTS * FORWARD_TILES / ROWS, turn = (p * FORWARD_TILES + t) / ROWS;
+                fetch_share(g, x, inputs, first + FORWARD_TILES, FORWARD_TILES, turn, turns);
+                fetch_share(g, y, outputs, first, FORWARD_TILES, turn, turns);
+                if (ending == ADD || ending == MASK) fetch_share(g, other, outputs, first, FORWARD_TILES, turn, turns);
                 for (ptrdiff_t o = 0; o < outputs; o += PANEL)
                     multiply(ROWS, VECTORS, inputs, (matrix){v + p * v_step + t * inputs, inputs, 1},
                              filter + p * inputs * outputs + o, outputs, m + p * m_step + t * outputs + o, outputs, 0);
+            }
         for (ptrdiff_t t = 0; t < tiles; t++) {
             const tile here = tile_at(g, first + t);
-            ptrdiff_t at[4][4];
-            for (int i = 0; i < 16; i++) at[i / 4][i % 4] = pixel_at(g, here, i / 4, i % 4);
+            ptrdiff_t at[16];
+            for (int i = 0; i < 16; i++) at[i] = pixel_at(g, here, i / 4, i % 4) * outputs;
             for (ptrdiff_t o = 0; o < outputs; o += LANES) {
                 vec out[4][4];
                 transform_output(m + t * outputs + o, m_step, out);
-                for (int i = 0; i < 4; i++)
-                    for (int j = 0; j < 4; j++)
-                        if (at[i][j] >= 0) VEC(y + at[i][j] * outputs + o) = out[i][j] + VEC(bias + o);
+                UNROLLED for (int i = 0; i < 16; i++)
+                    if (at[i] >= 0) VEC(y + at[i] + o) = ended(ending, out[i / 4][i % 4] + VEC(bias + o), other, at[i] + o);
             }
         }
     }
@@ -97,6 +121,9 @@ int filter_gradient(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, cons
             for (ptrdiff_t o = 0; o < outputs; o += PANEL) {
                 const float *a = v + p * v_step, *b = m + p * m_step + o;
                 float *c = sum + p * inputs * outputs + o;
+                const int turns = POINTS * outputs / PANEL, turn = (p * outputs + o) / PANEL;
+                fetch_share(g, x, inputs, first + GRADIENT_TILES, GRADIENT_TILES, turn, turns);
+                fetch_share(g, dy, outputs, first + GRADIENT_TILES, GRADIENT_TILES, turn, turns);
                 ptrdiff_t i = 0;
                 for (; i + ROWS <= inputs; i += ROWS)
                     multiply(ROWS, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, 1);
