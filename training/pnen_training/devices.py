@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from inspect import signature
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -58,7 +60,11 @@ class Team:
 
     def share(self, module: nn.Module) -> nn.Module:
         """`module`, with its gradients averaged over the team."""
-        return nn.parallel.DistributedDataParallel(module, broadcast_buffers=False) if self.size > 1 else module
+        if self.size == 1:
+            return module
+        shared, flag = nn.parallel.DistributedDataParallel, "forward_sync_buffers"
+        options: dict[str, Any] = {flag if flag in signature(shared).parameters else "broadcast_buffers": False}
+        return shared(module, **options)  # older versions of PyTorch have only the second name
 
 
 @contextmanager

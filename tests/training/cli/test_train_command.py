@@ -219,7 +219,7 @@ def test_two_ranks_train_as_one_process_does_on_both_their_batches(command, monk
         arguments, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("on validation") == 1
+    assert done.stdout.count("on validation") == 1 and "FutureWarning" not in done.stderr
 
     draw = Patches.batch
     monkeypatch.setattr(
