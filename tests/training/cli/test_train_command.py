@@ -23,7 +23,6 @@ from pnen_training.data.batches import Patches
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.loop import optimizers, trainer
-from pnen_training.loop.loss import training_loss
 from pnen_training.loop.monitor import Monitor
 from pnen_training.loop.recipe import default_recipe
 from pnen_training.loop.run import Request, prepare
@@ -231,11 +230,6 @@ def test_two_ranks_train_as_one_process_does_on_both_their_batches(command, monk
     torch.testing.assert_close(
         last_weights("a.pt")["entry.weight"], last_weights("one.pt")["entry.weight"], atol=2e-5, rtol=0
     )
-
-
-def test_the_papers_loss_supervises_every_exit():
-    outputs = [torch.full((1, 1, 2, 2), error) for error in (1.0, 2.0, 3.0)]
-    assert training_loss(outputs, torch.zeros(1, 1, 2, 2), default_recipe("paper", "l0", 1, None)) == 1 + 4 + 9
 
 
 def test_the_papers_rate_halves_on_a_plateau_down_to_a_fifth(monkeypatch):

@@ -6,6 +6,8 @@ from .recipe import Recipe
 
 EASIEST = 1e-5
 """A patch at 50 dB or better gains no more weight."""
+UNSEEN = 0.5 / 255
+"""An error that rounding to 8 bits removes."""
 
 
 def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
@@ -15,12 +17,16 @@ def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tens
     def mean(values: Tensor) -> Tensor:
         return values.mean(dim=(1, 2, 3))
 
-    losses = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors)
+    flat = (target == target[:, :, :1, :1]).flatten(1).all(dim=1)
+    losses = squares = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors)
     if recipe.gradient_weight:
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))
-    if recipe.flat_weight and (flat := (target == target[:, :, :1, :1]).flatten(1).all(dim=1)).any():
-        largest = error.abs().amax(dim=(1, 2, 3))
-        losses = losses + (recipe.flat_weight * mean(error.abs()) + recipe.corner_weight * largest) * flat
+    if recipe.flat_weight:
+        losses = losses + recipe.flat_weight * mean(error.abs()) * flat
+    if recipe.corner_weight:
+        # No L1 term here: its gradient never shrinks, and on a flat patch it is a hundred times that of a photo.
+        seen = (error.abs().amax(dim=(1, 2, 3)) - UNSEEN).relu()
+        losses = losses.where(~flat, squares + recipe.corner_weight * seen.square())
     if recipe.name != "fast":
         return losses.mean()
     # Scores average PSNR over images, so an easy image counts as much as a hard one. With a few patches a batch, the

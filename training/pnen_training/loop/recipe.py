@@ -36,7 +36,7 @@ class Recipe:
     recolour_share: float = 0.0
     """Share of patches with their channels shuffled, half of them as negatives."""
     corner_weight: float = 0.0
-    """Weight of a flat patch's largest error, which lies at its corners and is lost in a mean. Half get no noise."""
+    """Weight of a flat patch's largest squared error, at its corners, which is lost in a mean. Half get no noise."""
     strengths: tuple[float, float] = (1.0, 1.0)
     """Half of the patches are at other strengths in this range."""
     polish_steps: int = 0
@@ -48,7 +48,7 @@ class Recipe:
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
         if self.polishes(step):
-            return replace(self, flat_share=0.35, corner_weight=5 * self.corner_weight)
+            return replace(self, flat_share=0.2, corner_weight=50 * self.corner_weight)
         if step >= self.early_share * self.steps:
             return self
         flat_share = min(self.flat_share, 0.02)
@@ -86,10 +86,11 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     grid *= -(-32 * fold // grid)
     lr = 2.4e-3 * min(1, 1500 / recipe.steps) ** 0.25
     recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3)
-    recipe = replace(recipe, gradient_weight=min(recipe.gradient_weight, 0.02), corner_weight=recipe.flat_weight / 5)
+    if recipe.flat_weight:
+        recipe = replace(recipe, gradient_weight=0.02, flat_weight=0.0, corner_weight=0.02)
     if task == "l0":
         recipe = replace(recipe, mirrors=False, recolour_share=0.5)
     if task in ("denoise-blind", "sr"):
-        recipe = replace(recipe, flat_share=0.05, flat_weight=0.01, corner_weight=0.003)
+        recipe = replace(recipe, flat_share=0.05, corner_weight=0.003)
         recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
     return replace(recipe, polish_steps=2500 if recipe.corner_weight else 0)
