@@ -8,6 +8,8 @@ EASIEST = 1e-5
 """A patch at 50 dB or better gains no more weight."""
 UNSEEN = 0.5 / 255
 """An error that rounding to 8 bits removes."""
+CAST = 3
+"""Weight of a flat patch's mean against its corners. Without it, a cast of up to a grey level stays."""
 
 
 def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
@@ -26,7 +28,7 @@ def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tens
     if recipe.corner_weight:
         # No L1 term here: its gradient never shrinks, and on a flat patch it is a hundred times that of a photo.
         seen = (error.abs().amax(dim=(1, 2, 3)) - UNSEEN).relu()
-        losses = losses.where(~flat, squares + recipe.corner_weight * seen.square())
+        losses = losses.where(~flat, squares + recipe.corner_weight * (seen.square() + CAST * squares))
     if recipe.name != "fast":
         return losses.mean()
     # Scores average PSNR over images, so an easy image counts as much as a hard one. With a few patches a batch, the

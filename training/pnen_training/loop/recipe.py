@@ -48,7 +48,7 @@ class Recipe:
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
         if self.polishes(step):
-            return replace(self, flat_share=0.2, corner_weight=50 * self.corner_weight)
+            return replace(self, flat_share=0.2, corner_weight=200 * self.corner_weight)
         if step >= self.early_share * self.steps:
             return self
         flat_share = min(self.flat_share, 0.02)
