@@ -9,7 +9,7 @@ from .simulation import Precisions
 
 IMAGE_CHANNELS = 4
 """As in runtime/c/kernels/conv_nodes.c."""
-NEAR_MISS_DB = 3.0
+NEAR_MISS_DB = 5.0
 """Further below its gate, BF16 would keep too few layers to be worth the search."""
 
 
