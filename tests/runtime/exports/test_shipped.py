@@ -72,7 +72,7 @@ def test_the_windows_do_not_show_when_a_photo_moves(l0, shift):
     assert np.percentile(np.abs(still - moved).max(axis=2), 99) * 255 <= 1
 
 
-@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "denoise", "denoise30"])
+@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "sd-fast", "denoise", "denoise30"])
 def test_more_strength_is_smoother(name):
     image, engine = photo(Task("denoise", {"sigma": 3}), 3)[200:328, 300:492], pnen_runtime.load(name)
     roughness = [np.abs(np.diff(engine(image, strength=strength), axis=1)).mean() for strength in (0.25, 1, 4)]
