@@ -16,6 +16,8 @@ MARGIN_DB = 1.0
 """The search aims this far above the gate, since a real back end rounds a little differently."""
 PROBE = 96
 """Layers are ranked on this much of the worst sample."""
+MISSES = 3
+"""The search stops taking layers back after this many have failed."""
 
 
 class Judge:
@@ -63,4 +65,13 @@ def keep_what_passes(
             passing, score = halfway, found
         else:
             failing = halfway
-    return ranked[passing:], score
+    kept, misses = ranked[passing:], 0
+    # Much room above the gate means that one layer, ranked too kindly, took those before it along.
+    for name in reversed(ranked[:failing]):
+        if score < min_psnr + 3 * MARGIN_DB or misses == MISSES:
+            break
+        if (found := judge.worst(reduce([name, *kept]))[0]) >= min_psnr + MARGIN_DB:
+            kept, score = [name, *kept], found
+        else:
+            misses += 1
+    return kept, score
