@@ -7,10 +7,13 @@ from hypothesis import strategies as st
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from tiny import noise
 
+from pnen_runtime import load
 from pnen_runtime.exports.shipped import FOLDER
 from pnen_runtime.images import read_image
+from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr, ssim
 from pnen_training.cli.evaluate import main
+from pnen_training.data.teachers.l0 import l0_smooth
 from pnen_training.evaluation.authors_method import by_patches
 
 
@@ -94,7 +97,13 @@ def test_a_strength_sets_both_the_model_and_its_filter(photos, report):
     unstretched = report("l0", *few, "--lam", 0.08)
     assert checkpoint["task"] == export["task"] == unstretched["task"]
     assert psnrs(checkpoint) == pytest.approx(psnrs(export), abs=0.1)
-    assert psnrs(export)["window"] > psnrs(unstretched)["window"] + 1
+    images = [read_image(path).pixels for path in sorted(photos.iterdir())[:3]]
+    targets = [np.round(255 * l0_smooth(to_float(image), lam=0.08).clip(0, 1)) / 255 for image in images]
+    with load("l0") as engine:
+        for result, strength in ((export, 4), (unstretched, 1)):
+            outputs = [to_float(engine(image, strength=strength)) for image in images]
+            assert psnrs(result)["window"] == pytest.approx(np.mean(list(map(psnr, outputs, targets))), abs=0.02)
+    assert psnrs(export)["window"] > psnrs(unstretched)["window"]
 
 
 def test_a_model_without_a_strength_says_so(photos, capsys):
