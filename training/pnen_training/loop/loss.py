@@ -12,14 +12,21 @@ CAST = 3
 """Weight of a flat patch's mean against its corners. Without it, a cast of up to a grey level stays."""
 
 
-def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
-    """Equation 5, the mean squared error of the result and of every exit, with the recipe's changes to it."""
+def _plain(patches: Tensor) -> Tensor:
+    return (patches == patches[:, :, :1, :1]).flatten(1).all(dim=1)
+
+
+def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe, source: Tensor | None = None) -> Tensor:
+    """Equation 5, the mean squared error of the result and of every exit, with the recipe's changes to it.
+
+    A flat patch with a noisy `source` counts as a photo: its largest error always shows, so its pull would never fade.
+    """
     error, *exit_errors = (output.float() - target for output in outputs)
 
     def mean(values: Tensor) -> Tensor:
         return values.mean(dim=(1, 2, 3))
 
-    flat = (target == target[:, :, :1, :1]).flatten(1).all(dim=1)
+    flat = _plain(target) if source is None else _plain(target) & _plain(source)
     losses = squares = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors)
     if recipe.gradient_weight:
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))
