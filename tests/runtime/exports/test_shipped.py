@@ -62,7 +62,7 @@ def test_l0_imitates_its_filter_on_unseen_photos(data, l0):
 @pytest.mark.parametrize("colour", [(0, 0, 0), (255, 255, 255), (128, 128, 128), (200, 40, 40), (30, 90, 220)])
 def test_l0_keeps_a_flat_image_flat(l0, colour):
     change = np.abs(l0(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour)
-    assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1  # the figures in the model card
+    assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1
 
 
 @pytest.mark.parametrize("shift", [128, 40])  # the second is off the grid of the windows
