@@ -54,3 +54,14 @@ def test_camera_noise_follows_brightness_and_is_smeared():
     ratios = dark.std(axis=(1, 2, 3)) / bright.std(axis=(1, 2, 3))  # each camera has its own curve
     assert np.median(np.abs(np.log(ratios))) > 0.1 and 4 < errors.std() * 255 < 12
     assert np.corrcoef(dark[:, 1:].ravel(), dark[:, :-1].ravel())[0, 1] > 0.3
+
+
+def test_a_denoising_u_meets_sizes_that_it_has_to_pad():
+    image, task = noise(128, 128, 1), Task("denoise", {"sigma": 0.01})
+    recipe = replace(unet_recipe(task.name, 2, 64, None), batch=1, early_share=0)
+    patches, sides = Patches([Pair(Path(), image, image)], task, recipe, seed=0), []
+    for step in range(100):
+        source, target = (batch.numpy() for batch in patches.batch(step, 0))
+        assert psnr(source, target) > 80
+        sides += source.shape[2:]
+    assert min(sides) > 64 and len(set(sides)) > 20 and sides.count(128) > 100

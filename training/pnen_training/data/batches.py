@@ -14,6 +14,9 @@ from ..loop.recipe import Recipe
 from .pairs import Pair
 from .tasks import Task
 
+TRIMMED_SHARE = 0.3
+"""Of the batches, for each axis, where the recipe trims."""
+
 
 def as_batch(images: Sequence[NDArray[np.float32]]) -> Tensor:
     """H×W×C images as one channels-last N×C×H×W tensor."""
@@ -31,7 +34,11 @@ class Patches:
         rng = np.random.default_rng([self.seed, step, rank])
         recipe = self.recipe.at(step)
         inputs, targets = zip(*(self._draw(rng, recipe) for _ in range(recipe.batch)), strict=True)
-        return as_batch(inputs), as_batch(targets)
+        source, target = as_batch(inputs), as_batch(targets)
+        scale, side = target.shape[2] // source.shape[2], source.shape[2]
+        most = min(recipe.most_trimmed // scale, side // 2)
+        height, width = (side - rng.integers(most + 1) * (rng.random() < TRIMMED_SHARE) for _ in range(2))
+        return source[:, :, :height, :width], target[:, :, : height * scale, : width * scale]
 
     def _draw(self, rng: np.random.Generator, recipe: Recipe) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         pair = self.pairs[int(rng.integers(len(self.pairs)))]

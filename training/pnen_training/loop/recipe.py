@@ -41,6 +41,8 @@ class Recipe:
     """Half of the patches are at other strengths in this range."""
     polish_steps: int = 0
     """Those of the last stage, which dwells on flat patches and their corners. It takes at most 15% of the steps."""
+    most_trimmed: int = 0
+    """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
 
     def polishes(self, step: int) -> bool:
         return bool(self.polish_steps) and step >= self.steps - min(self.polish_steps, 0.15 * self.steps)
@@ -90,6 +92,8 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
         recipe = replace(recipe, gradient_weight=0.02, flat_weight=0.0, corner_weight=0.02)
     if task == "l0":
         recipe = replace(recipe, mirrors=False, recolour_share=0.5)
+    if task in ("denoise", "denoise-blind"):  # padding repeats the last row, whose noise then looks like stripes
+        recipe = replace(recipe, most_trimmed=grid - 1)
     if task in ("denoise-blind", "sr"):
         recipe = replace(recipe, flat_share=0.05, corner_weight=0.003)
         recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
