@@ -1,4 +1,5 @@
 import shutil
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from pnen_runtime.hardware import cpu_has
-from pnen_training.loop.fast_conv import fast_convolutions
+from pnen_training.loop.fast_conv import fast_convolutions, unit
 from pnen_training.models.unet import ResidualUnit
 
 
@@ -82,7 +83,7 @@ def test_the_fused_unit_matches_pytorch_and_its_gradients(channels, batch, heigh
 
     expected, before = results(), torch.get_num_threads()
     torch.set_num_threads(threads)
-    with fast_convolutions(module, torch.bfloat16):
+    with patch.object(unit, "pays", return_value=True), fast_convolutions(module, torch.bfloat16):
         found = results()
         assert torch.equal(module.eval()(x), expected[0])
     torch.set_num_threads(before)

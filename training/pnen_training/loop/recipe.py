@@ -92,7 +92,7 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
         recipe = replace(recipe, gradient_weight=0.02, flat_weight=0.0, corner_weight=0.02)
     if task == "l0":
         recipe = replace(recipe, mirrors=False, recolour_share=0.5)
-    if task in ("denoise", "denoise-blind"):  # padding repeats the last row, whose noise then looks like stripes
+    if task in ("denoise", "denoise-blind", "sr"):  # padding repeats the last row, whose detail then looks like stripes
         recipe = replace(recipe, most_trimmed=grid - 1)
     if task in ("denoise-blind", "sr"):
         recipe = replace(recipe, flat_share=0.05, corner_weight=0.003)

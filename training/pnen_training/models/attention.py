@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from pnen_runtime.hardware import cpu_has
+
 from ..choices import SCOPES
 from .windows import WindowAxis
 
@@ -16,7 +18,14 @@ def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     width = max(key.shape[-1], value.shape[-1])
     q, k, v = (t if t.shape[-1] == width else F.pad(t, (0, width - t.shape[-1])) for t in (query, key, value))
     q, k, v = (t.contiguous().unsqueeze(1) for t in (q, k, v))
-    return F.scaled_dot_product_attention(q, k, v, scale=1.0).squeeze(1)[..., : value.shape[-1]]
+    return _fused(q, k, v).squeeze(1)[..., : value.shape[-1]]
+
+
+def _fused(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    if q.is_cpu and q.dtype == torch.bfloat16 and q.requires_grad and cpu_has("amx_bf16"):
+        with torch.autocast("cpu", enabled=False):  # on AMX, the gradient of a window is ten times as slow in BF16
+            return _fused(q.float(), k.float(), v.float()).bfloat16()
+    return F.scaled_dot_product_attention(q, k, v, scale=1.0)
 
 
 class Attention(nn.Module):

@@ -53,8 +53,13 @@ def _forward(library: ctypes.CDLL, unit: ResidualUnit, x: Tensor) -> Tensor:
     return _Unit.apply(library, x.bfloat16(), unit.first.weight, unit.first.bias, unit.second.weight, unit.second.bias)
 
 
+def pays() -> bool:
+    """With AMX, PyTorch's own convolutions make a step three times as fast as this kernel does."""
+    return cpu_has("avx512_bf16") and not cpu_has("amx_bf16")
+
+
 def replacement(module: nn.Module) -> Callable[[Tensor], Tensor] | None:
     """A faster `forward`, if `module` has one here."""
-    fits = isinstance(module, ResidualUnit) and module.first.in_channels % LANES == 0 and cpu_has("avx512_bf16")
+    fits = isinstance(module, ResidualUnit) and module.first.in_channels % LANES == 0 and pays()
     library = compiled("unit") if fits else None
     return partial(_forward, library, module) if library and isinstance(module, ResidualUnit) else None
