@@ -7,7 +7,7 @@
 #ifdef __x86_64__
 #include <cpuid.h>
 
-enum { AVX_VNNI = 1 << 4, AVX512_BF16 = 1 << 5 }; /* older compilers have no names for these */
+enum { AVX_VNNI = 1 << 4, AVX512_BF16 = 1 << 5, AMX_TILE = 1 << 24 }; /* older compilers have no names for these */
 
 static bool has_newer(unsigned feature) {
     unsigned features, unused;
@@ -21,7 +21,15 @@ bool cpu_has_bf16(void) {
 bool cpu_has_vnni(void) {
     return __builtin_cpu_supports("avx512vnni") || has_newer(AVX_VNNI);
 }
+
+bool cpu_has_amx(void) {
+    unsigned features, unused;
+    return __get_cpuid_count(7, 0, &unused, &unused, &unused, &features) && features & AMX_TILE;
+}
 #else
+bool cpu_has_amx(void) {
+    return false;
+}
 bool cpu_has_bf16(void) {
     return false;
 }

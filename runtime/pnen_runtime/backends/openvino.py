@@ -73,5 +73,7 @@ def open_backend(variant: Variant, manifest: Manifest, folder: Path, threads: in
         raise Unavailable("this CPU has no BF16")
     if variant.precision == "int8" and not cpu_has("avx512_vnni", "avx_vnni"):
         raise Unavailable("this CPU has no VNNI, and without it OpenVINO's INT8 products overflow")
+    if variant.precision == "int8" and cpu_has("amx_tile"):  # openvinotoolkit/openvino#37577
+        raise Unavailable("this CPU has AMX, where OpenVINO's INT8 gives wrong results or crashes")
     probe()
     return open_graph(variant.graph.verified(folder), variant.precision, threads, manifest.verified_weights(folder))

@@ -73,6 +73,8 @@ pnen_status open_openvino(const Job *job, Backend *backend) {
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has no BF16");
     if (same(job->variant->precision, "int8") && !cpu_has_vnni())
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has no VNNI, and without it OpenVINO's INT8 products overflow");
+    if (same(job->variant->precision, "int8") && cpu_has_amx())
+        return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has AMX, where OpenVINO's INT8 gives wrong results or crashes");
     const OrtDevice *device;
     TRY(load_onnxruntime());
     TRY(find_device(&device));
