@@ -8,7 +8,7 @@ import pytest
 from c.programs import ARGUMENT, OK, Programs
 from tiny import noise
 
-from pnen_runtime import load
+from pnen_runtime import PnenError, load
 from pnen_runtime.exports.manifest import Check, read_manifest
 from pnen_runtime.exports.shipped import resolve, shipped_names
 from pnen_runtime.exports.spec import Strength
@@ -165,6 +165,19 @@ def test_floats_are_not_clipped_and_alpha_passes_unchanged(programs, kinds):
 @pytest.mark.parametrize("file", ["tiny.kernels.onnx", "tiny.fused.onnx", "tiny.onnx"])
 def test_the_oldest_onnxruntime_on_the_cpu(oldest, exported, file):
     assert compare(oldest, exported / file, picture((21, 30, 3), "float32")).onnxruntime == "1.24.1"
+
+
+@pytest.mark.parametrize(("precision", "least"), [("fp32", 80), ("bf16", 30)])
+def test_the_openvino_plugin(unsanitized, kinds, tmp_path, precision, least):
+    image, graph = noise(21, 30, 3), shutil.copy(kinds["colour"].with_suffix(".onnx"), tmp_path / "alone.onnx")
+    options = {"backend": "openvino", "precision": precision, "strict": True}
+    try:
+        engine = load(graph, threads=1, **options)
+    except PnenError as reason:
+        pytest.skip(str(reason))
+    result = unsanitized.drive(graph, image, **options)
+    assert result.backend == "openvino" and psnr(result.image, engine(image)) >= SAME
+    assert psnr(result.image, load(graph, backend="cpu")(image)) >= least
 
 
 def test_openvino_built_into_onnxruntime(unsanitized, oldest, kinds):

@@ -31,18 +31,18 @@ INLINE void release_tiles(void) {
     _tile_release();
 }
 
-/* C (+)= A·B, where C is STRIP floats wide and B is STRIP pairs wide. `rows` and `columns` are TILE or STRIP, and
- * `depth`, the length of a row of A, is a multiple of DEPTH. */
-INLINE void multiply_tiles(ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t depth, const bf16 *a, const bf16_pair *b,
-                           float *c, int accumulate) {
+/* C (+)= A·B, where C is STRIP floats wide and B is STRIP pairs wide. `rows` is TILE or STRIP, and `depth`, the
+ * length of a row of A, is a multiple of DEPTH. */
+INLINE void multiply_tiles(ptrdiff_t rows, ptrdiff_t depth, const bf16 *a, const bf16_pair *b, float *c,
+                           int accumulate) {
     const ptrdiff_t a_bytes = 2 * depth, bytes = 4 * STRIP;
-    const int tall = rows > TILE, wide = columns > TILE;
+    const int tall = rows > TILE;
     finish_stores();
     if (accumulate) {
         _tile_loadd(0, c, bytes);
-        if (wide) _tile_loadd(1, c + TILE, bytes);
+        _tile_loadd(1, c + TILE, bytes);
         if (tall) _tile_loadd(2, c + TILE * STRIP, bytes);
-        if (tall && wide) _tile_loadd(3, c + TILE * STRIP + TILE, bytes);
+        if (tall) _tile_loadd(3, c + TILE * STRIP + TILE, bytes);
     } else {
         _tile_zero(0);
         _tile_zero(1);
@@ -53,16 +53,16 @@ INLINE void multiply_tiles(ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t depth, c
         _tile_loadd(4, a + k, a_bytes);
         _tile_loadd(6, b + k / 2 * STRIP, bytes);
         _tile_dpbf16ps(0, 4, 6);
-        if (wide) _tile_loadd(7, b + k / 2 * STRIP + TILE, bytes);
-        if (wide) _tile_dpbf16ps(1, 4, 7);
+        _tile_loadd(7, b + k / 2 * STRIP + TILE, bytes);
+        _tile_dpbf16ps(1, 4, 7);
         if (tall) _tile_loadd(5, a + TILE * depth + k, a_bytes);
         if (tall) _tile_dpbf16ps(2, 5, 6);
-        if (tall && wide) _tile_dpbf16ps(3, 5, 7);
+        if (tall) _tile_dpbf16ps(3, 5, 7);
     }
     _tile_stored(0, c, bytes);
-    if (wide) _tile_stored(1, c + TILE, bytes);
+    _tile_stored(1, c + TILE, bytes);
     if (tall) _tile_stored(2, c + TILE * STRIP, bytes);
-    if (tall && wide) _tile_stored(3, c + TILE * STRIP + TILE, bytes);
+    if (tall) _tile_stored(3, c + TILE * STRIP + TILE, bytes);
 }
 
 #endif

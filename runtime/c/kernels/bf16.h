@@ -20,7 +20,10 @@ INLINE vec load_before(const float *x, ptrdiff_t first, ptrdiff_t count) {
 
 /* Rounds `count` floats to BF16, and pads them with zeros to a multiple of DEPTH. */
 INLINE void to_bf16(const float *x, ptrdiff_t count, bf16 *out) {
-    for (ptrdiff_t i = 0; i < count; i += DEPTH)
+    ptrdiff_t i = 0;
+    for (; i + DEPTH <= count; i += DEPTH)
+        *(pairs *)(out + i) = (pairs)_mm512_cvtne2ps_pbh(VEC(x + i + LANES), VEC(x + i));
+    if (i < count)
         *(pairs *)(out + i) = (pairs)_mm512_cvtne2ps_pbh(load_before(x, i + LANES, count), load_before(x, i, count));
 }
 

@@ -11,7 +11,7 @@ INLINE ptrdiff_t output_pixels(const conv_job *job) {
 }
 
 /* One row of the product: what the filter sees at an output pixel. */
-static void gather(const conv_job *job, ptrdiff_t pixel, float *row) {
+static inline void gather(const conv_job *job, ptrdiff_t pixel, float *row) {
     const conv_layer *l = job->layer;
     const ptrdiff_t line = pixel / job->out_width, image = line / job->out_height, area = job->x_plane;
     const ptrdiff_t top = (line - image * job->out_height) * l->stride - job->top;

@@ -32,4 +32,34 @@ INLINE void fetch_some(fetch_rows *rows) {
         for (int i = 0; i < 4; i++) fetch_run(rows->tensor, rows->next + i * rows->row, 1);
 }
 
+/* Any runs, one after another. Those that do not fit go unfetched. */
+enum { MOST_RUNS = 32 };
+
+typedef struct {
+    const float *tensor;
+    ptrdiff_t first, stop;
+} listed_run;
+
+typedef struct {
+    listed_run runs[MOST_RUNS];
+    ptrdiff_t count, floats; /* of all the runs */
+    ptrdiff_t next, each;    /* the run that `fetch_listed` is in, and the floats of one call */
+} fetch_list;
+
+INLINE void list_run(fetch_list *list, const float *tensor, ptrdiff_t first, ptrdiff_t floats) {
+    if (!tensor || list->count == MOST_RUNS) return;
+    list->runs[list->count++] = (listed_run){tensor, first, first + floats};
+    list->floats += floats;
+}
+
+INLINE void fetch_listed(fetch_list *list) {
+    for (ptrdiff_t left = list->each; left > 0 && list->next < list->count;) {
+        listed_run *run = list->runs + list->next;
+        const ptrdiff_t floats = smaller(left, run->stop - run->first);
+        fetch_run(run->tensor, run->first, floats);
+        left -= floats;
+        list->next += (run->first += floats) == run->stop;
+    }
+}
+
 #endif

@@ -31,9 +31,8 @@ static int choose_bf16(const char *forced, const char **text) {
                       "PNEN_KERNELS is avx512bf16, which this CPU lacks", text);
     if (strcmp(forced, "auto")) return answer(KERNELS_ABSENT, "PNEN_KERNELS names a path in FP32", text);
     if (!has_avx512_bf16()) return answer(KERNELS_ABSENT, "libpnen's BF16 kernels need AVX512-BF16 or AMX", text);
-    /* Only a path that has been timed is chosen unasked. */
-    return answer(is_amd() ? AVX512BF16 : KERNELS_ABSENT,
-                  "on this CPU, libpnen's BF16 kernels must be asked for: set PNEN_KERNELS to amx or avx512bf16", text);
+    if (is_amd()) return answer(AVX512BF16, NULL, text);
+    return answer(has_amx() ? AMX : KERNELS_ABSENT, "without AMX, this CPU's BF16 is slower than its FP32", text);
 }
 
 int choose_path(bool bf16, const char **text) {

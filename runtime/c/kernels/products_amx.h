@@ -60,7 +60,7 @@ INLINE void set_keys(workspace *w, const float *keys, const float *values, ptrdi
 INLINE void score(const workspace *w, ptrdiff_t panel) {
     const bf16_pair *queries = w->queries + panel * w->depth / 2 * PANEL;
     for (ptrdiff_t k = 0; k < w->count; k += STRIP)
-        multiply_tiles(STRIP, PANEL, w->depth, w->keys + k * w->depth, queries, w->scores + k * PANEL, 0);
+        multiply_tiles(STRIP, w->depth, w->keys + k * w->depth, queries, w->scores + k * PANEL, 0);
 }
 
 INLINE void add_values(const workspace *w, float *sums, const vec peaks[VECTORS], vec totals[VECTORS]) {
@@ -78,7 +78,7 @@ INLINE void add_values(const workspace *w, float *sums, const vec peaks[VECTORS]
         totals[j] = total;
     }
     for (ptrdiff_t c = 0; c < w->sum_rows; c += STRIP)
-        multiply_tiles(smaller(STRIP, w->sum_rows - c), PANEL, padded, w->values + c * padded, w->weights,
+        multiply_tiles(smaller(STRIP, w->sum_rows - c), padded, w->values + c * padded, w->weights,
                        sums + c * PANEL, 1);
 }
 

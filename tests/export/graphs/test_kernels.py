@@ -122,7 +122,8 @@ def test_convolution(precision, inputs, outputs, geometry, size, switches, shuff
     st.sampled_from([(1, 1, 5), (1, 1, 32), (1, 2, 16), (1, 3, 32), (2, 1, 3), (2, 1, 4), (3, 1, 3)]),
     st.sampled_from(
         [(3, 1, 1, (1, 1, 1, 1)), (3, 1, 2, (2, 2, 2, 2)), (1, 1, 1, (0, 0, 0, 0)), (4, 2, 3, (5, 0, 4, 9))]
-    ),
+    )
+    | st.sampled_from([(3, 1, 7, (7, 40, 7, 7)), (2, 2, 9, (9, 9, 0, 70))]),
     st.tuples(st.integers(1, 2), st.integers(1, 24), st.integers(1, 40)),
     st.integers(0, 4),
     st.booleans(),
