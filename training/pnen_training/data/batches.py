@@ -57,7 +57,8 @@ class Patches:
         noisy = True
         if rng.random() < recipe.flat_share:
             noisy = not recipe.corner_weight or rng.random() < 0.5
-            colour = rng.uniform(-0.2, 1.2, rng.choice((1, channels))).clip(0, 1)  # often pure black or white
+            beyond, count = (0.7, channels) if recipe.vivid else (0.2, int(rng.choice((1, channels))))
+            colour = rng.uniform(-beyond, 1 + beyond, count).clip(0, 1)  # often pure black or white
             source, target = np.full_like(source, colour), np.full_like(target, colour)
         if rng.random() < recipe.grey_share:
             source, target = with_channels(source, 1), with_channels(target, 1)

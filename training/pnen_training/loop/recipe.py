@@ -43,6 +43,8 @@ class Recipe:
     """Those of the last stage, which dwells on flat patches and their corners. It takes at most 15% of the steps."""
     most_trimmed: int = 0
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
+    vivid: bool = False
+    """Most flat patches are saturated colours, whose corners are the last to come right."""
 
     def polishes(self, step: int) -> bool:
         return bool(self.polish_steps) and step >= self.steps - min(self.polish_steps, 0.15 * self.steps)
@@ -50,7 +52,7 @@ class Recipe:
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
         if self.polishes(step):
-            return replace(self, flat_share=0.2, corner_weight=200 * self.corner_weight)
+            return replace(self, flat_share=0.2, corner_weight=200 * self.corner_weight, vivid=True)
         if step >= self.early_share * self.steps:
             return self
         flat_share = min(self.flat_share, 0.02)
