@@ -1,5 +1,6 @@
 """The shipped models, as a user meets them."""
 
+import itertools
 import subprocess
 import sys
 
@@ -63,6 +64,13 @@ def test_l0_imitates_its_filter_on_unseen_photos(data, l0):
 def test_l0_keeps_a_flat_image_flat(l0, colour):
     change = np.abs(l0(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour)
     assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1
+
+
+@pytest.mark.parametrize("name", ["denoise"])
+def test_a_plain_image_stays_plain_up_to_its_corners(name):
+    engine = pnen_runtime.load(name, precision="fp32")
+    for colour in [(128, 128, 128), *itertools.product((0, 255), repeat=3)]:
+        assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
 
 
 @pytest.mark.parametrize("shift", [128, 40])  # the second is off the grid of the windows
