@@ -76,3 +76,15 @@ def test_polishing_dwells_on_saturated_colours():
         return (np.isin(colours, (0, 1)).all(axis=1) & (np.ptp(colours, axis=1) == 1)).sum()
 
     assert saturated(999) > 3 * max(saturated(500), 1)
+
+
+def test_an_enlarger_mostly_sees_the_detailed_parts_of_an_image():
+    image, task = noise(64, 512, 1), Task("sr", {"scale": 2})
+    image[:, 170:] = 0.5
+    recipe = replace(unet_recipe(task.name, 2, 32, None), patch=16, batch=200, early_share=0, flat_share=0)
+
+    def detailed_share(recipe):
+        targets = Patches([Pair(Path(), *task.pair(image))], task, recipe, seed=0).batch(0, 0)[1]
+        return (targets.std(dim=(1, 2, 3)) > 0.01).float().mean()
+
+    assert detailed_share(replace(recipe, candidates=1)) < 0.45 and detailed_share(recipe) > 0.7

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,18 @@ TRIMMED_SHARE = 0.3
 def as_batch(images: Sequence[NDArray[np.float32]]) -> Tensor:
     """H×W×C images as one channels-last N×C×H×W tensor."""
     return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2)
+
+
+def _place(image: NDArray[Any], size: int, candidates: int, rng: np.random.Generator) -> tuple[int, int]:
+    """The top left corner of the most detailed of some random patches."""
+
+    def detail(corner: tuple[int, int]) -> float:
+        patch = to_float(image[corner[0] : corner[0] + size, corner[1] : corner[1] + size])
+        return sum(float(np.square(np.diff(patch, 2, axis)).sum()) for axis in (0, 1))
+
+    rows, columns = (length - size + 1 for length in image.shape[:2])
+    corners = [(int(rng.integers(rows)), int(rng.integers(columns))) for _ in range(candidates)]
+    return max(corners, key=detail) if candidates > 1 else corners[0]
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ class Patches:
     def _draw(self, rng: np.random.Generator, recipe: Recipe) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         pair = self.pairs[int(rng.integers(len(self.pairs)))]
         size, channels = max(2, recipe.patch // pair.scale), pair.input.shape[2]
-        y, x = (rng.integers(length - size + 1) for length in pair.input.shape[:2])
+        y, x = _place(pair.input, size, recipe.candidates, rng)
         turns, mirror = int(rng.integers(4)), int(rng.choice((1, -1)))
         if not recipe.mirrors:  # as it is, or transposed
             turns, mirror = (0, 1) if mirror == 1 else (3, -1)

@@ -43,6 +43,8 @@ class Recipe:
     """Those of the last stage, which dwells on flat patches and their corners. It takes at most 15% of the steps."""
     most_trimmed: int = 0
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
+    candidates: int = 1
+    """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
     vivid: bool = False
     """Most flat patches are saturated colours, whose corners are the last to come right."""
 
@@ -99,4 +101,6 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     if task in ("denoise-blind", "sr"):
         recipe = replace(recipe, flat_share=0.05, corner_weight=0.003)
         recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
+    if task == "sr":
+        recipe = replace(recipe, candidates=4)
     return replace(recipe, polish_steps=2500 if recipe.corner_weight else 0)
