@@ -21,6 +21,8 @@ set(PNEN_MODELS "${PROJECT_SOURCE_DIR}/../pnen_runtime/models" CACHE PATH "Expor
 file(RELATIVE_PATH models_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_INSTALL_FULL_DATADIR}/pnen/models")
 file(RELATIVE_PATH header_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_INSTALL_FULL_INCLUDEDIR}")
 
+set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
+add_subdirectory(os)
 add_subdirectory(kernels)
 
 # Objects first, so that tests can reach what the library hides.
@@ -28,9 +30,8 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.c)
 add_library(pnen_objects OBJECT ${sources})
 target_include_directories(pnen_objects PUBLIC include src PRIVATE kernels)
 target_compile_definitions(pnen_objects PUBLIC _GNU_SOURCE PRIVATE "MODELS_FROM_LIBRARY=\"${models_from_library}\"")
-set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
 target_compile_options(pnen_objects PRIVATE ${warnings})
-target_link_libraries(pnen_objects PUBLIC Threads::Threads ${CMAKE_DL_LIBS} m)
+target_link_libraries(pnen_objects PUBLIC pnen_os)
 set_target_properties(pnen_objects PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden POSITION_INDEPENDENT_CODE ON)
 
 add_library(pnen SHARED)
@@ -38,8 +39,6 @@ add_library(pnen::pnen ALIAS pnen)
 target_link_libraries(pnen PRIVATE pnen_objects pnen_kernels)
 target_include_directories(pnen INTERFACE
   "$<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>" "$<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>")
-# onnxruntime keeps pointers to our logger and operators for the life of the process.
-target_link_options(pnen PRIVATE "LINKER:-z,nodelete")
 # The number of the ABI, which is not the release's: it changes only if a promise in pnen.h is broken.
 set_target_properties(pnen PROPERTIES SOVERSION 1)
 
@@ -48,6 +47,7 @@ add_subdirectory(frei0r)
 # The Python package takes its inner loops from libpnen.
 add_library(pnen_planes MODULE python/planes.c python/yuv.c src/planes.c)
 target_include_directories(pnen_planes PRIVATE include src)
+target_link_libraries(pnen_planes PRIVATE pnen_os)
 set_target_properties(pnen_planes PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)
 # They round as NumPy does, and clipping vectorises only where a comparison cannot trap.
 set_source_files_properties(src/planes.c PROPERTIES COMPILE_OPTIONS "-ffp-contract=off;-fno-trapping-math")

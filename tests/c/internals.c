@@ -29,8 +29,8 @@ static void tiles(void) {
 static void drivers(const char *folder) {
     Gpu gpu = {"Here", 0, 0, 0};
     while (scanf("%d %d %d", &gpu.cuda, &gpu.major, &gpu.minor) == 3)
-        puts(check_cuda("it", linked_major(folder, "libcudart"), &gpu) ? pnen_last_error() : "fits");
-    puts(check_provider(linked_major(folder, "libnvinfer"), 110001) ? pnen_last_error() : "fits");
+        puts(check_cuda("it", linked_major(folder, CUDART), &gpu) ? pnen_last_error() : "fits");
+    puts(check_provider(linked_major(folder, NVINFER), 110001) ? pnen_last_error() : "fits");
 }
 
 static void prefix_hashes(Bytes content) {

@@ -2,7 +2,7 @@
 add_library(pnen_frei0r MODULE filter.c host.c)
 target_compile_definitions(pnen_frei0r PRIVATE _GNU_SOURCE)
 target_compile_options(pnen_frei0r PRIVATE ${warnings})
-target_link_libraries(pnen_frei0r PRIVATE pnen Threads::Threads ${CMAKE_DL_LIBS})
+target_link_libraries(pnen_frei0r PRIVATE pnen pnen_os)
 set_target_properties(pnen_frei0r PROPERTIES C_STANDARD 11 PREFIX "" OUTPUT_NAME pnen INSTALL_RPATH "$ORIGIN/..;$ORIGIN")
 
 install(TARGETS pnen_frei0r LIBRARY DESTINATION "${CMAKE_INSTALL_LIBDIR}/frei0r-1")

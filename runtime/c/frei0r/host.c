@@ -1,28 +1,26 @@
 #include "host.h"
 
-#include <dlfcn.h>
-#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "os.h"
 
 static const char LIBAVFILTER[] = "libavfilter.so.";
 
 enum { LIBAVFILTER_OF_FFMPEG_6 = 9, UNPADDED_MULTIPLE = 16 };
 
 void preload_onnxruntime(void) {
-    Dl_info plugin;
-    const char *chosen = getenv("PNEN_ONNXRUNTIME"), *slash;
-    if ((chosen && *chosen) || !dladdr(LIBAVFILTER, &plugin) || !(slash = strrchr(plugin.dli_fname, '/'))) return;
-    char link[PATH_MAX], real[PATH_MAX];
-    snprintf(link, sizeof link, "%.*s/libonnxruntime.so.1", (int)(slash - plugin.dli_fname), plugin.dli_fname);
-    if (realpath(link, real))
-        dlopen(real, RTLD_NOW | RTLD_LOCAL); /* by its real path, beside which its providers are */
+    const Path plugin = os_library_holding(LIBAVFILTER);
+    const char *slash = strrchr(plugin.text, '/');
+    if (*os_setting("PNEN_ONNXRUNTIME").text || !slash) return;
+    const Path link = path_of("%.*s/" OS_ONNXRUNTIME, (int)(slash - plugin.text), plugin.text);
+    os_load_library(os_real_path(link.text).text, NULL); /* by its real path, beside which its providers are */
 }
 
 void warn_of_padded_rows(const void *caller, size_t width) {
-    Dl_info host;
-    const char *name = width % UNPADDED_MULTIPLE && dladdr(caller, &host) ? strstr(host.dli_fname, LIBAVFILTER) : NULL;
+    const Path host = os_library_holding(caller);
+    const char *name = width % UNPADDED_MULTIPLE ? strstr(host.text, LIBAVFILTER) : NULL;
     if (name && atoi(name + strlen(LIBAVFILTER)) < LIBAVFILTER_OF_FFMPEG_6)
         fprintf(stderr,
                 "pnen: error: FFmpeg before 6.0 can garble frames of width %zu in any frei0r filter; use "

@@ -1,6 +1,5 @@
 /* The functions of pnen.h: an engine's life, the loop over tiles, and recovery; see engine.py. */
 #include <math.h>
-#include <pthread.h>
 #include <stdlib.h>
 
 #include "arguments.h"
@@ -18,7 +17,7 @@ enum { DEFAULT_MEMORY_MIB = 1024 };
 #define DOTTED(major, minor, patch) QUOTED(major) "." QUOTED(minor) "." QUOTED(patch)
 
 struct pnen_engine {
-    pthread_mutex_t lock; /* recursive, so that a progress function can ask what is running */
+    OsRecursiveLock lock; /* so that a progress function can ask what is running */
     bool processing;
     unsigned fork_depth; /* of the process that the lock, the back end and the workspace belong to */
     bool abandoned;      /* the back end is an ancestor's: only its names may be used */
@@ -37,25 +36,17 @@ static const ModelSpec *spec_of(const pnen_engine *engine) {
     return &engine->selection.export.manifest.model;
 }
 
-static void init_lock(pnen_engine *engine) {
-    pthread_mutexattr_t recursive;
-    pthread_mutexattr_init(&recursive);
-    pthread_mutexattr_settype(&recursive, PTHREAD_MUTEX_RECURSIVE);
-    pthread_mutex_init(&engine->lock, &recursive);
-    pthread_mutexattr_destroy(&recursive);
-}
-
 /* A fork has none of the threads that a session waits for, nor one that was in the middle of a call. */
 static void adopt(void *inherited) {
     pnen_engine *engine = inherited;
-    init_lock(engine);
+    os_recursive_init(&engine->lock);
     if (engine->processing) engine->workspace = (Workspace){0};
     engine->processing = false, engine->abandoned = true;
 }
 
 static void take_turn(pnen_engine *engine) {
     adopt_once(&engine->fork_depth, adopt, engine);
-    pthread_mutex_lock(&engine->lock);
+    os_recursive_lock(&engine->lock);
 }
 
 /* Move to the next variant. If there is none, the present one stays. */
@@ -89,7 +80,7 @@ pnen_status pnen_open(const char *model, const pnen_options *given, pnen_engine 
 
     pnen_engine *engine = calloc(1, sizeof *engine);
     if (!engine) return out_of_memory();
-    init_lock(engine);
+    os_recursive_init(&engine->lock);
     engine->fork_depth = fork_depth();
     engine->memory = (uint64_t)smaller(options.memory_mib ? options.memory_mib : DEFAULT_MEMORY_MIB, UINT32_MAX) << 20;
 
@@ -99,8 +90,6 @@ pnen_status pnen_open(const char *model, const pnen_options *given, pnen_engine 
         pnen_close(engine);
         return status;
     }
-    Path absolute; /* a fork may load the model again from another working directory */
-    if (realpath(engine->selection.export.folder.text, absolute.text)) engine->selection.export.folder = absolute;
     *opened = engine;
     return PNEN_OK;
 }
@@ -111,7 +100,7 @@ void pnen_close(pnen_engine *engine) {
     if (!engine->abandoned) close_backend(&engine->backend);
     free_workspace(&engine->workspace);
     free_selection(&engine->selection);
-    pthread_mutex_destroy(&engine->lock);
+    os_recursive_destroy(&engine->lock);
     free(engine);
 }
 
@@ -135,7 +124,7 @@ pnen_status pnen_get_info(pnen_engine *engine, pnen_info *info) {
         .min_strength = least_strength(spec),
         .max_strength = most_strength(spec),
     };
-    pthread_mutex_unlock(&engine->lock);
+    os_recursive_unlock(&engine->lock);
     return write_info(known, info);
 }
 
@@ -208,7 +197,7 @@ static pnen_status run_in_turn(pnen_engine *engine, const Frame *frame, const Ca
         status = run_until_done(engine, frame, call);
         engine->processing = false;
     }
-    pthread_mutex_unlock(&engine->lock);
+    os_recursive_unlock(&engine->lock);
     return status;
 }
 

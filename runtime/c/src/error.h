@@ -1,12 +1,13 @@
 /* Failures: a status goes up the stack, and its message waits in the thread for pnen_last_error. */
 #pragma once
 
+#include "os.h"
 #include "pnen.h"
 
 enum { MESSAGE_SIZE = 2048 };
 
 /* Set the message and return `status`. The arguments may include pnen_last_error(), to add to it. */
-__attribute__((format(printf, 2, 3), warn_unused_result)) pnen_status fail(pnen_status status, const char *format, ...);
+OS_PRINTF(2, 3) __attribute__((warn_unused_result)) pnen_status fail(pnen_status status, const char *format, ...);
 
 pnen_status out_of_memory(void);
 

@@ -1,8 +1,8 @@
 #include "export_files.h"
 
+#include <ctype.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <strings.h>
 
 #include "locations.h"
 
@@ -134,7 +134,9 @@ static pnen_status from_plan(const char *path, Export *export) {
 }
 
 static bool ends_in(const char *path, const char *suffix) {
-    return strcasecmp(file_suffix(path), suffix) == 0;
+    const char *own = file_suffix(path);
+    while (*own && tolower((unsigned char)*own) == *suffix) own++, suffix++;
+    return !*own && !*suffix;
 }
 
 pnen_status open_export(const char *model, Export *export) {
@@ -142,7 +144,8 @@ pnen_status open_export(const char *model, Export *export) {
     TRY(resolve_model(model, &resolved));
     const char *path = resolved.text;
     /* Absolute, since a fallback reads from it later, when the working directory may be another. */
-    if (!realpath(folder_of(path).text, export->folder.text)) export->folder = folder_of(path);
+    export->folder = os_real_path(folder_of(path).text);
+    if (!*export->folder.text) export->folder = folder_of(path);
 
     if (ends_in(path, ".json")) return from_manifest(path, export);
     if (ends_in(path, ".onnx")) return from_graph(path, export);

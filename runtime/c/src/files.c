@@ -1,29 +1,13 @@
 #include "files.h"
 
-#include <errno.h>
-#include <fcntl.h>
-#include <glob.h>
-#include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 #include "error.h"
 
-Path path_of(const char *format, ...) {
-    Path path;
-    va_list arguments;
-    va_start(arguments, format);
-    int length = vsnprintf(path.text, sizeof path.text, format, arguments);
-    va_end(arguments);
-    if (length < 0 || length >= PATH_MAX) path.text[0] = '\0';
-    return path;
-}
-
 const char *file_name(const char *path) {
-    const char *slash = strrchr(path, '/');
-    return slash ? slash + 1 : path;
+    const char *name = path + strlen(path);
+    while (name > path && !strchr(OS_SEPARATORS, name[-1])) name--;
+    return name;
 }
 
 const char *file_suffix(const char *path) {
@@ -36,67 +20,65 @@ Path without_suffix(const char *path) {
 }
 
 Path folder_of(const char *path) {
-    int length = (int)(file_name(path) - path);
-    return length ? path_of("%.*s", length > 1 ? length - 1 : 1, path) : path_of(".");
+    const Path folder = path_of("%.*s", (int)(file_name(path) - path), path);
+    const int length = (int)strlen(folder.text);
+    if (!length) return path_of(".");
+    const bool is_root = length == 1 || memchr(folder.text + length - 2, ':', 2); /* "/" or "C:/", which "C:" is not */
+    return is_root ? folder : path_of("%.*s", length - 1, path);
 }
 
 bool exists(const char *path) {
-    return access(path, F_OK) == 0;
+    return os_kind_of(path) != OS_NOTHING;
 }
 
 bool is_file(const char *path) {
-    struct stat status;
-    return stat(path, &status) == 0 && S_ISREG(status.st_mode);
+    return os_kind_of(path) == OS_FILE;
+}
+
+typedef struct {
+    const char *folder, *pattern;
+    const char *star, *rest; /* the `*` in the pattern's first name, and the end of that name */
+    Path found;
+} Search;
+
+static void consider(const char *name, void *untyped) {
+    Search *search = untyped;
+    const size_t head = (size_t)(search->star - search->pattern), tail = (size_t)(search->rest - search->star - 1);
+    const size_t length = strlen(name);
+    if (length < head + tail || memcmp(name, search->pattern, head) ||
+        memcmp(name + length - tail, search->star + 1, tail))
+        return;
+    Path match = path_of("%s/%s", search->folder, name);
+    if (*search->rest) match = find_in(match.text, search->rest + 1);
+    if (strcmp(match.text, search->found.text) > 0) search->found = match;
 }
 
 Path find_in(const char *folder, const char *pattern) {
-    char literal[2 * PATH_MAX], *end = literal;
-    for (const char *c = folder; *c && c < folder + PATH_MAX - 1; c++) {
-        if (strchr("*?[\\", *c)) *end++ = '\\';
-        *end++ = *c;
+    if (!*folder) return (Path){""};
+    const char *star = strchr(pattern, '*');
+    if (!star) {
+        const Path only = path_of("%s/%s", folder, pattern);
+        return exists(only.text) ? only : (Path){""};
     }
-    *end = '\0';
-    Path found = {""};
-    glob_t matches;
-    if (*folder && glob(path_of("%s/%s", literal, pattern).text, 0, NULL, &matches) == 0) {
-        found = path_of("%s", matches.gl_pathv[matches.gl_pathc - 1]);
-        globfree(&matches);
-    }
-    return found;
-}
-
-static pnen_status cannot_read(const char *path) {
-    return fail(PNEN_ERROR_MODEL, "cannot read %s: %s", path, strerror(errno));
-}
-
-static pnen_status read_open_file(int file, const char *path, Bytes *content) {
-    struct stat status;
-    if (fstat(file, &status)) return cannot_read(path);
-    if (!S_ISREG(status.st_mode)) return fail(PNEN_ERROR_MODEL, "cannot read %s: it is not a file", path);
-    if (status.st_size >= INT_MAX) return fail(PNEN_ERROR_MODEL, "cannot read %s: it is larger than 2 GiB", path);
-    size_t size = (size_t)status.st_size, done = 0;
-    uint8_t *data = malloc(larger(size, 1));
-    if (!data) return out_of_memory();
-    while (done < size) {
-        ssize_t count = read(file, data + done, size - done);
-        if (count == 0) break;
-        if (count > 0) done += (size_t)count;
-        if (count < 0 && errno != EINTR) {
-            pnen_status failure = cannot_read(path);
-            free(data);
-            return failure;
-        }
-    }
-    *content = (Bytes){data, done};
-    return PNEN_OK;
+    const char *name = star;
+    while (name > pattern && name[-1] != '/') name--;
+    const Path start = name > pattern ? path_of("%s/%.*s", folder, (int)(name - pattern - 1), pattern)
+                                      : path_of("%s", folder);
+    Search search = {.folder = start.text, .pattern = name, .star = star, .rest = star + strcspn(star, "/")};
+    os_list_folder(start.text, consider, &search);
+    return search.found;
 }
 
 pnen_status read_file(const char *path, Bytes *content) {
-    int file = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK); /* opening a pipe would wait for a writer */
-    if (file < 0) return cannot_read(path);
-    pnen_status status = read_open_file(file, path, content);
-    close(file);
-    return status;
+    uint8_t *data;
+    size_t size;
+    switch (os_read_file(path, &data, &size)) {
+    case OS_READ: *content = (Bytes){data, size}; return PNEN_OK;
+    case OS_NO_MEMORY: return out_of_memory();
+    case OS_NOT_A_FILE: return fail(PNEN_ERROR_MODEL, "cannot read %s: it is not a file", path);
+    case OS_TOO_LARGE: return fail(PNEN_ERROR_MODEL, "cannot read %s: it is larger than 2 GiB", path);
+    default: return fail(PNEN_ERROR_MODEL, "cannot read %s: %s", path, os_error().text);
+    }
 }
 
 void free_bytes(Bytes bytes) {

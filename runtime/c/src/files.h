@@ -1,17 +1,9 @@
 /* Paths, and reading a file whole. */
 #pragma once
 
-#include <limits.h>
-
 #include "basics.h"
+#include "os.h"
 #include "pnen.h"
-
-typedef struct {
-    char text[PATH_MAX];
-} Path;
-
-/* A path that would be too long comes out empty, which names no file. */
-__attribute__((format(printf, 1, 2))) Path path_of(const char *format, ...);
 
 const char *file_name(const char *path);
 /* From the last dot of the file's name, or the empty string at its end. */
@@ -22,7 +14,8 @@ Path folder_of(const char *path);
 bool exists(const char *path);
 bool is_file(const char *path);
 
-/* The last file in `folder`, by name, that matches the wildcard `pattern`; empty if there is none. */
+/* The last file in `folder`, by name, that matches `pattern`; empty if there is none. Each name in the pattern may
+ * hold one `*`. */
 Path find_in(const char *folder, const char *pattern);
 
 /* The caller frees `*content` with free_bytes. */

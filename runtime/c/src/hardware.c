@@ -1,9 +1,5 @@
 #include "hardware.h"
 
-#include <sched.h>
-#include <stdio.h>
-#include <unistd.h>
-
 #ifdef __x86_64__
 #include <cpuid.h>
 
@@ -37,20 +33,3 @@ bool cpu_has_vnni(void) {
     return false;
 }
 #endif
-
-int machine_cores(void) {
-    long cores = sysconf(_SC_NPROCESSORS_ONLN);
-    return cores > 1 ? (int)cores : 1;
-}
-
-int usable_cores(void) {
-    cpu_set_t allowed;
-    int cores = sched_getaffinity(0, sizeof allowed, &allowed) ? machine_cores() : CPU_COUNT(&allowed);
-    FILE *limit = fopen("/sys/fs/cgroup/cpu.max", "re");
-    if (!limit) return cores;
-    long long quota, period; /* no quota reads "max" */
-    if (fscanf(limit, "%18lld %18lld", &quota, &period) == 2 && quota > 0 && period > 0 && quota / period < cores)
-        cores = (int)((quota + period - 1) / period);
-    fclose(limit);
-    return cores;
-}

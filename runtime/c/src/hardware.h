@@ -3,10 +3,12 @@
 
 #include <stdbool.h>
 
+#include "os.h"
+
 bool cpu_has_bf16(void);
 bool cpu_has_vnni(void);
 bool cpu_has_amx(void);
 
-/* The cores that this process may use, which in a container can be far fewer than the machine has. */
-int usable_cores(void);
-int machine_cores(void);
+static inline int usable_cores(void) {
+    return os_usable_cores();
+}

@@ -1,9 +1,10 @@
 #include "json.h"
 
-#include <locale.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+
+#include "os.h"
 
 enum { DEEPEST = 100 };
 
@@ -167,11 +168,7 @@ double json_float(Json real) {
     if (length >= sizeof text) return (double)NAN;
     memcpy(text, real.start, length);
     text[length] = '\0';
-    locale_t plain = newlocale(LC_ALL_MASK, "C", (locale_t)0); /* the program's own may want a decimal comma */
-    if (!plain) return (double)NAN;
-    double result = strtod_l(text, NULL, plain);
-    freelocale(plain);
-    return result;
+    return os_parse_number(text, NULL);
 }
 
 static uint32_t hex4(const uint8_t *at) {

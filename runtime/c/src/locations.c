@@ -1,26 +1,13 @@
 #include "locations.h"
 
-#include <dirent.h>
-#include <dlfcn.h>
-#include <stdlib.h>
-
 #include "error.h"
-
-#define ONNXRUNTIME_SONAME "libonnxruntime.so.1"
-#define ONNXRUNTIME_FILES ONNXRUNTIME_SONAME "*" /* a wheel has no symbolic links, only the full version */
 
 static Path own_folder;
 
 /* At load time, since the loader's path may be relative to a working directory that the program later leaves. */
 __attribute__((constructor)) static void find_own_folder(void) {
-    Dl_info library;
-    Path real;
-    if (dladdr(&own_folder, &library) && realpath(library.dli_fname, real.text)) own_folder = folder_of(real.text);
-}
-
-const char *setting(const char *name) {
-    const char *value = secure_getenv(name);
-    return value && *value ? value : NULL;
+    const Path library = os_real_path(os_library_holding(&own_folder).text);
+    if (*library.text) own_folder = folder_of(library.text);
 }
 
 static Path models_folder(void) {
@@ -29,21 +16,27 @@ static Path models_folder(void) {
     return in_package ? packaged : path_of("%s/%s", own_folder.text, MODELS_FROM_LIBRARY);
 }
 
-static int is_manifest(const struct dirent *entry) {
-    return same(file_suffix(entry->d_name), ".json");
+/* The manifests of a folder are listed in order by finding, each time, the first one after the last. */
+typedef struct {
+    Path last, next;
+} Listing;
+
+static void note_manifest(const char *file, void *untyped) {
+    Listing *listing = untyped;
+    const Path name = without_suffix(file);
+    if (!same(file_suffix(file), ".json") || strcmp(name.text, listing->last.text) <= 0) return;
+    if (!*listing->next.text || strcmp(name.text, listing->next.text) < 0) listing->next = name;
 }
 
 static pnen_status not_shipped(const char *model, const char *folder) {
     Path names = {""};
-    struct dirent **entries = NULL;
-    int count = scandir(folder, &entries, is_manifest, alphasort);
-    for (int i = 0; i < count; i++) {
-        names = path_of("%s%s%s", names.text, i ? ", " : "", without_suffix(entries[i]->d_name).text);
-        free(entries[i]);
+    for (Listing listing = {{""}, {""}};; listing = (Listing){.last = listing.next}) {
+        os_list_folder(folder, note_manifest, &listing);
+        if (!*listing.next.text) break;
+        names = path_of("%s%s%s", names.text, *names.text ? ", " : "", listing.next.text);
     }
-    free(entries);
     return fail(PNEN_ERROR_MODEL, "%s is neither a file nor a shipped model (%s)", model,
-                count > 0 ? names.text : "none is installed");
+                *names.text ? names.text : "none is installed");
 }
 
 pnen_status resolve_model(const char *model, Path *path) {
@@ -55,46 +48,25 @@ pnen_status resolve_model(const char *model, Path *path) {
     return exists(path->text) ? PNEN_OK : not_shipped(model, folder.text);
 }
 
-/* In the program's run path, LD_LIBRARY_PATH or the system's folders. */
-static Path on_search_path(void) {
-    Path found = {""};
-#ifdef __GLIBC__
-    void *program = dlopen(NULL, RTLD_LAZY);
-    Dl_serinfo size, *list = NULL;
-    if (program && !dlinfo(program, RTLD_DI_SERINFOSIZE, &size) &&
-        (list = malloc(larger(size.dls_size, sizeof size)))) {
-        *list = size;
-        const Dl_serpath *folders = list->dls_serpath;
-        if (!dlinfo(program, RTLD_DI_SERINFO, list))
-            for (unsigned i = 0; i < list->dls_cnt && !*found.text; i++)
-                found = find_in(folders[i].dls_name, ONNXRUNTIME_FILES);
-    }
-    free(list);
-    if (program) dlclose(program);
-#endif
-    return found;
+static void look_for_onnxruntime(const char *folder, void *untyped) {
+    Path *found = untyped;
+    if (!*found->text) *found = find_in(folder, OS_ONNXRUNTIME_FILES);
 }
 
 Path locate_onnxruntime(void) {
-    const char *chosen = setting("PNEN_ONNXRUNTIME");
-    if (chosen) {
-        Path inside = find_in(chosen, ONNXRUNTIME_FILES);
-        return *inside.text ? inside : path_of("%s", chosen);
-    }
-    void *loaded = dlopen(ONNXRUNTIME_SONAME, RTLD_LAZY | RTLD_NOLOAD); /* two copies would fight over providers */
-    if (loaded) {
-        dlclose(loaded);
-        return path_of(ONNXRUNTIME_SONAME);
-    }
-    Path found = find_in(own_folder.text, ONNXRUNTIME_FILES);
-    if (!*found.text) found = find_in(own_folder.text, "../../onnxruntime/capi/" ONNXRUNTIME_FILES);
-    if (!*found.text) found = on_search_path();
-    return *found.text ? found : path_of(ONNXRUNTIME_SONAME);
+    const Path chosen = os_setting("PNEN_ONNXRUNTIME");
+    Path found = find_in(chosen.text, OS_ONNXRUNTIME_FILES);
+    if (*chosen.text) return *found.text ? found : chosen;
+    if (os_library_is_loaded(OS_ONNXRUNTIME)) return path_of(OS_ONNXRUNTIME); /* two copies fight over providers */
+    look_for_onnxruntime(own_folder.text, &found);
+    look_for_onnxruntime(find_in(own_folder.text, "../../onnxruntime/capi").text, &found);
+    os_list_library_folders(look_for_onnxruntime, &found);
+    return *found.text ? found : path_of(OS_ONNXRUNTIME);
 }
 
 Path cache_folder(void) {
-    const char *chosen = setting("PNEN_CACHE"), *caches = setting("XDG_CACHE_HOME"), *home = setting("HOME");
-    if (chosen) return path_of("%s", chosen);
-    if (caches) return path_of("%s/pnen", caches);
-    return home ? path_of("%s/.cache/pnen", home) : (Path){""};
+    const Path chosen = os_setting("PNEN_CACHE"), named = os_setting("XDG_CACHE_HOME");
+    if (*chosen.text) return chosen;
+    const Path caches = *named.text ? named : os_user_caches();
+    return *caches.text ? path_of("%s/pnen", caches.text) : caches;
 }

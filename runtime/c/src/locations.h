@@ -6,11 +6,8 @@
 /* `model` as a path; a bare name that is no file here is a shipped model's manifest. */
 pnen_status resolve_model(const char *model, Path *path);
 
-/* What to give dlopen for onnxruntime. docs/c.md has the order. */
+/* What to give os_load_library for onnxruntime. docs/c.md has the order. */
 Path locate_onnxruntime(void);
 
 /* The folder for results that can be computed again, as in cache.py. Empty if the environment names none. */
 Path cache_folder(void);
-
-/* An environment variable, or null if it is unset or empty, or the program is set-user-ID. */
-const char *setting(const char *name);

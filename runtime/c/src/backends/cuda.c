@@ -21,7 +21,7 @@ pnen_status open_cuda(const Job *job, Backend *backend) {
         return fail(PNEN_ERROR_UNAVAILABLE, "onnxruntime-gpu is not installed: install pnen with the extra [gpu]");
     Gpu gpu;
     if (find_gpu(&gpu)) return PNEN_ERROR_BACKEND; /* whoever installed the GPU package expects a GPU */
-    TRY(check_cuda("onnxruntime-gpu", linked_major(ort.folder.text, "libcudart"), &gpu));
+    TRY(check_cuda("onnxruntime-gpu", linked_major(ort.folder.text, CUDART), &gpu));
     preload_cuda();
     return open_graph(job, configure, backend);
 }

@@ -1,7 +1,6 @@
 #include "gpu.h"
 
 #include <ctype.h>
-#include <dlfcn.h>
 
 #include "onnxruntime.h"
 
@@ -17,9 +16,8 @@ typedef struct {
 } Driver;
 
 static pnen_status look_up(void *library, const char *name, void *function) {
-    void *address = dlsym(library, name);
-    memcpy(function, &address, sizeof address);
-    return address ? PNEN_OK : fail(PNEN_ERROR_BACKEND, "the NVIDIA driver has no %s", name);
+    if (os_find_function(library, name, function)) return PNEN_OK;
+    return fail(PNEN_ERROR_BACKEND, "the NVIDIA driver has no %s", name);
 }
 
 static pnen_status answer(const char *function, int result) {
@@ -34,7 +32,7 @@ static pnen_status answer(const char *function, int result) {
     } while (0)
 
 pnen_status find_gpu(Gpu *gpu) {
-    void *library = dlopen("libcuda.so.1", RTLD_LAZY); /* never closed, once it is initialised */
+    void *library = os_load_library(OS_NVIDIA_DRIVER, NULL);
     if (!library) return fail(PNEN_ERROR_UNAVAILABLE, "no NVIDIA driver is installed");
     Driver driver;
     int device;
@@ -66,20 +64,21 @@ pnen_status check_cuda(const char *user, int major, const Gpu *gpu) {
 /* The C API does not say. TensorRT's provider is the small one of the two, and names every library that it needs. */
 int linked_major(const char *folder, const char *library) {
     Bytes provider;
-    if (read_file(path_of("%s/libonnxruntime_providers_tensorrt.so", folder).text, &provider)) return 0;
-    const Path name = path_of("%s.so.", library);
-    const uint8_t *found = memmem(provider.data, provider.size, name.text, strlen(name.text));
+    if (read_file(path_of("%s/" OS_LIBRARY("onnxruntime_providers_tensorrt"), folder).text, &provider)) return 0;
+    const size_t length = strlen(library);
     int major = 0;
-    for (size_t at = found ? (size_t)(found - provider.data) + strlen(name.text) : provider.size;
-         at < provider.size && isdigit(provider.data[at]) && major < 1000; at++)
-        major = major * 10 + provider.data[at] - '0';
+    for (size_t start = 0; !major && start + length < provider.size; start++) {
+        if (memcmp(provider.data + start, library, length)) continue;
+        for (size_t at = start + length; at < provider.size && isdigit(provider.data[at]) && major < 1000; at++)
+            major = major * 10 + provider.data[at] - '0';
+    }
     free_bytes(provider);
     return major;
 }
 
 void *preload(const char *pattern) {
     Path library = find_in(ort.packages.text, pattern);
-    return *library.text ? dlopen(library.text, RTLD_LAZY) : NULL;
+    return *library.text ? os_load_library(library.text, NULL) : NULL;
 }
 
 void preload_cuda(void) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "basics.h"
+#include "os.h"
 #include "pnen.h"
 
 typedef struct {
@@ -19,7 +20,10 @@ static inline bool is_before_turing(const Gpu *gpu) {
     return gpu->major * 10 + gpu->minor < 75;
 }
 
-/* The major version of NVIDIA's `library`, such as "libcudart", that the providers in `folder` link to, or 0. */
+#define CUDART OS_CUDA_LIBRARY("cudart")
+#define NVINFER OS_TENSORRT_LIBRARY("nvinfer")
+
+/* The major version of NVIDIA's `library`, such as CUDART, that the providers in `folder` link to, or 0. */
 int linked_major(const char *folder, const char *library);
 
 /* Load a library by a wildcard under onnxruntime's site-packages, if it is there, so that the provider that needs it

@@ -1,9 +1,7 @@
 #include "onnxruntime.h"
 
-#include <dlfcn.h>
-#include <pthread.h>
+#include <ctype.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "locations.h"
 
@@ -14,7 +12,7 @@ static _Thread_local char logged_error[512];
 /* onnxruntime has no other switch for this. Changing the environment is safe only before a program starts threads, so
  * it is done at load time; the second call, before onnxruntime loads, changes nothing unless it was since cleared. */
 __attribute__((constructor)) static void refuse_telemetry(void) {
-    setenv("ORT_DISABLE_TELEMETRY", "1", 0);
+    os_default_setting("ORT_DISABLE_TELEMETRY", "1");
 }
 
 static void keep_error(void *user, int severity, const char *category, const char *id, const char *source,
@@ -32,9 +30,11 @@ Path take_logged_error(void) {
 
 static bool means_out_of_memory(const char *message) {
     static const char *const signs[] = {"out of memory", "outofmemory", "failed to allocate",
-                                        "bad_alloc",     "bad alloc",   "ALLOC_FAILED"};
+                                        "bad_alloc",     "bad alloc",   "alloc_failed"};
+    Path lower = path_of("%.4000s", message);
+    for (char *c = lower.text; *c; c++) *c = (char)tolower((unsigned char)*c);
     for (size_t i = 0; i < COUNT(signs); i++)
-        if (strcasestr(message, signs[i])) return true;
+        if (strstr(lower.text, signs[i])) return true;
     return false;
 }
 
@@ -48,22 +48,24 @@ pnen_status checked(OrtStatus *result) {
     return status;
 }
 
-static pnen_status find_base(void **entry) {
-    Path path = locate_onnxruntime();
-    void *library = dlopen(path.text, RTLD_NOW | RTLD_LOCAL); /* never closed: it does not survive unloading */
-    if (!library && !strchr(path.text, '/') && !setting("PNEN_ONNXRUNTIME"))
+static pnen_status find_base(void) {
+    const Path path = locate_onnxruntime();
+    Path reason;
+    void *library = os_load_library(path.text, &reason);
+    if (!library && same(path.text, OS_ONNXRUNTIME) && !*os_setting("PNEN_ONNXRUNTIME").text)
         return fail(PNEN_ERROR_UNAVAILABLE, "onnxruntime is not installed: install pnen with the extra [cpu] or [gpu], "
                                             "or set PNEN_ONNXRUNTIME to its library");
-    if (!library) return fail(PNEN_ERROR_BACKEND, "onnxruntime does not load: %s", dlerror());
-    if (!(*entry = dlsym(library, "OrtGetApiBase")))
+    if (!library) return fail(PNEN_ERROR_BACKEND, "onnxruntime does not load: %s", reason.text);
+    const OrtApiBase *(*get_base)(void);
+    if (!os_find_function(library, "OrtGetApiBase", &get_base))
         return fail(PNEN_ERROR_BACKEND, "%s is not onnxruntime", path.text);
+    ort.base = get_base();
     return PNEN_OK;
 }
 
-static pnen_status note_folders(const void *entry) {
-    Dl_info library;
-    Path real;
-    if (dladdr(entry, &library) && realpath(library.dli_fname, real.text)) ort.folder = folder_of(real.text);
+static pnen_status note_folders(void) {
+    const Path library = os_real_path(os_library_holding(ort.base).text);
+    if (*library.text) ort.folder = folder_of(library.text);
     ort.packages = same(file_name(ort.folder.text), "capi") ? folder_of(folder_of(ort.folder.text).text) : (Path){""};
     if (*find_in(ort.packages.text, "onnxruntime-*.dist-info").text &&
         *find_in(ort.packages.text, "onnxruntime_gpu-*.dist-info").text)
@@ -72,10 +74,7 @@ static pnen_status note_folders(const void *entry) {
     return PNEN_OK;
 }
 
-static pnen_status read_table(void *entry) {
-    const OrtApiBase *(*get_base)(void);
-    memcpy(&get_base, &entry, sizeof entry);
-    ort.base = get_base();
+static pnen_status read_table(void) {
     ort.version = ort.base->GetVersionString();
     int major = 0, minor = 0; /* asking for a table that it lacks would make it print */
     sscanf(ort.version, "%4d.%4d", &major, &minor);
@@ -90,21 +89,20 @@ static pnen_status read_table(void *entry) {
 }
 
 static pnen_status load(void) {
-    void *entry = NULL;
     refuse_telemetry();
-    TRY(find_base(&entry));
-    TRY(note_folders(entry));
-    TRY(read_table(entry));
+    TRY(find_base());
+    TRY(note_folders());
+    TRY(read_table());
     if (!ort.env) TRY(checked(ort.CreateEnvWithCustomLogger(keep_error, NULL, ORT_LOG_ERROR, "pnen", &ort.env)));
     TRY(checked(ort.DisableTelemetryEvents(ort.env)));
     return checked(ort.CreateCpuMemoryInfo(ORT_DEVICE_ALLOCATOR, ORT_DEFAULT_MEMORY, &ort.cpu_memory));
 }
 
 pnen_status load_onnxruntime(void) {
-    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-    pthread_mutex_lock(&lock);
+    static OsLock lock = OS_LOCK_INIT;
+    os_lock(&lock);
     pnen_status status = ort.cpu_memory ? PNEN_OK : load();
-    pthread_mutex_unlock(&lock);
+    os_unlock(&lock);
     return status;
 }
 

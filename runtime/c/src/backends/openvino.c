@@ -1,15 +1,13 @@
 /* OpenVINO on the CPU, through its onnxruntime plugin or the provider built into onnxruntime-openvino. */
-#include <pthread.h>
 #include <stdio.h>
 
 #include "hardware.h"
-#include "locations.h"
 #include "providers.h"
 
 #define PROVIDER "OpenVINOExecutionProvider"
-#define PLUGIN "libonnxruntime_providers_openvino_plugin.so"
+#define PLUGIN OS_LIBRARY("onnxruntime_providers_openvino_plugin")
 
-static pthread_mutex_t registry = PTHREAD_MUTEX_INITIALIZER;
+static OsLock registry = OS_LOCK_INIT;
 
 /* The plugin's CPU device, or null. */
 static const OrtDevice *plugin_device(void) {
@@ -27,11 +25,11 @@ static const OrtDevice *plugin_device(void) {
 static pnen_status register_plugin(void) {
     static bool registered;
     if (registered) return PNEN_OK;
-    const char *chosen = setting("PNEN_OPENVINO_PLUGIN");
-    Path plugin = chosen ? path_of("%s", chosen) : find_in(ort.packages.text, "onnxruntime_ep_openvino/" PLUGIN);
+    Path plugin = os_setting("PNEN_OPENVINO_PLUGIN");
+    if (!*plugin.text) plugin = find_in(ort.packages.text, "onnxruntime_ep_openvino/" PLUGIN);
     if (!*plugin.text) plugin = find_in(ort.folder.text, PLUGIN);
     if (!*plugin.text) return fail(PNEN_ERROR_UNAVAILABLE, "onnxruntime-ep-openvino is not installed");
-    if (checked(ort.RegisterExecutionProviderLibrary(ort.env, "pnen_openvino", plugin.text)))
+    if (checked(ort.RegisterExecutionProviderLibrary(ort.env, "pnen_openvino", os_native_path(plugin.text).text)))
         return fail(PNEN_ERROR_BACKEND, "the OpenVINO plugin does not load: %s", pnen_last_error());
     registered = true;
     return PNEN_OK;
@@ -46,9 +44,9 @@ static pnen_status find_or_register(const OrtDevice **device) {
 }
 
 static pnen_status find_device(const OrtDevice **device) {
-    pthread_mutex_lock(&registry);
+    os_lock(&registry);
     pnen_status status = find_or_register(device);
-    pthread_mutex_unlock(&registry);
+    os_unlock(&registry);
     return status;
 }
 
@@ -57,7 +55,7 @@ static pnen_status configure(OrtOptions *options, const Job *job) {
     snprintf(config, sizeof config,
              "{\"CPU\": {\"INFERENCE_PRECISION_HINT\": \"%s\", \"PERFORMANCE_HINT\": \"LATENCY\", "
              "\"INFERENCE_NUM_THREADS\": \"%d\"}}",
-             same(job->variant->precision, "bf16") ? "bf16" : "f32", job->threads ? job->threads : usable_cores());
+             same(job->variant->precision, "bf16") ? "bf16" : "f32", job->threads ? job->threads : os_usable_cores());
     const char *const keys[] = {"load_config", "device_type"}, *const values[] = {config, "CPU"};
     const OrtDevice *device;
     TRY(find_device(&device));

@@ -6,6 +6,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "os.h"
+
 enum { ORT_OLDEST = 24 }; /* the minor version of the release, which is also the version of its table */
 enum { ORT_LOG_ERROR = 3, ORT_LOG_FATAL = 4 };
 enum { ORT_DEVICE_ALLOCATOR = 0, ORT_DEFAULT_MEMORY = 0, ORT_FLOAT = 1, ORT_NO_OPTIMISATION = 0 };
@@ -66,7 +68,7 @@ typedef struct {
     X(275, OrtStatus *, SessionOptionsAppendExecutionProvider_OpenVINO_V2, (OrtOptions *, OrtStrings keys, \
                                                                             OrtStrings values, size_t)) \
     X(297, const char *, GetKeyValue, (const OrtPairs *, const char *key)) \
-    X(301, OrtStatus *, RegisterExecutionProviderLibrary, (OrtEnv *, const char *name, const char *path)) \
+    X(301, OrtStatus *, RegisterExecutionProviderLibrary, (OrtEnv *, const char *name, const OsChar *path)) \
     X(303, OrtStatus *, GetEpDevices, (const OrtEnv *, const OrtDevice *const **, size_t *)) \
     X(304, OrtStatus *, SessionOptionsAppendExecutionProvider_V2, (OrtOptions *, OrtEnv *, const OrtDevice *const *, \
                                                                    size_t, OrtStrings keys, OrtStrings values, size_t)) \

@@ -1,12 +1,10 @@
 #include "session.h"
 
-#include "hardware.h"
 #include "weights.h"
 
 static pnen_status set_common_options(OrtOptions *options, int threads) {
     /* Left to itself, onnxruntime counts physical cores, but sees neither affinity nor a container's quota. */
-    if (!threads && usable_cores() < machine_cores()) threads = usable_cores();
-    TRY(checked(ort.SetIntraOpNumThreads(options, threads)));
+    TRY(checked(ort.SetIntraOpNumThreads(options, threads ? threads : os_usable_cores())));
     TRY(checked(ort.SetSessionLogSeverityLevel(options, ORT_LOG_FATAL)));
     TRY(checked(ort.DisableMemPattern(options))); /* it would keep a plan for every image size ever seen */
     /* The rest of the pipeline needs the cores between frames. */

@@ -1,7 +1,4 @@
 /* A TensorRT plan, through onnxruntime's provider. Written from its documentation; it has not run on a GPU. */
-#include <dlfcn.h>
-#include <sys/stat.h>
-
 #include "locations.h"
 #include "plan.h"
 #include "providers.h"
@@ -13,32 +10,31 @@ static const char REBUILT[] = "onnxruntime cannot load a version-compatible plan
 
 static void *load_nvinfer(void) {
     preload_cuda();
-    void *library = preload("tensorrt_libs/libnvinfer.so.*");
-    preload("tensorrt_libs/libnvinfer_plugin.so.*");
-    preload("tensorrt_libs/libnvonnxparser.so.*");
+    void *library = preload("tensorrt_libs/" NVINFER "1*");
+    preload("tensorrt_libs/" OS_TENSORRT_LIBRARY("nvinfer_plugin") "1*");
+    preload("tensorrt_libs/" OS_TENSORRT_LIBRARY("nvonnxparser") "1*");
     for (int major = OLDEST_MAJOR; !library && major <= NEWEST_MAJOR; major++) /* the provider links to the oldest */
-        library = dlopen(path_of("libnvinfer.so.%d", major).text, RTLD_LAZY);
+        library = os_load_library(path_of(NVINFER "%d" OS_AFTER_VERSION, major).text, NULL);
     return library;
 }
 
 static pnen_status find_tensorrt(int *version, Gpu *gpu) {
     TRY(load_onnxruntime());
     void *library = has_provider("TensorrtExecutionProvider") ? load_nvinfer() : NULL;
-    void *address = library ? dlsym(library, "getInferLibVersion") : NULL;
-    if (!address) return fail(PNEN_ERROR_UNAVAILABLE, "TensorRT is not installed: install pnen with the extra [gpu]");
     int32_t (*get_version)(void);
-    memcpy(&get_version, &address, sizeof address);
+    if (!library || !os_find_function(library, "getInferLibVersion", &get_version))
+        return fail(PNEN_ERROR_UNAVAILABLE, "TensorRT is not installed: install pnen with the extra [gpu]");
     if ((*version = get_version()) < OLDEST)
         return fail(PNEN_ERROR_BACKEND, "TensorRT " VERSION_FORMAT " is too old: 10.8 or later is needed",
                     VERSION_PARTS(*version));
     TRY(find_gpu(gpu));
-    TRY(check_provider(linked_major(ort.folder.text, "libnvinfer"), *version));
+    TRY(check_provider(linked_major(ort.folder.text, NVINFER), *version));
     if (is_before_turing(gpu))
         return fail(PNEN_ERROR_BACKEND,
                     "TensorRT " VERSION_FORMAT
                     " needs a Turing GPU (compute capability 7.5) or later, and this is %s (%d.%d)",
                     VERSION_PARTS(*version), gpu->name, gpu->major, gpu->minor);
-    return check_cuda("onnxruntime-gpu", linked_major(ort.folder.text, "libcudart"), gpu);
+    return check_cuda("onnxruntime-gpu", linked_major(ort.folder.text, CUDART), gpu);
 }
 
 pnen_status probe_tensorrt(void) {
@@ -62,14 +58,6 @@ static pnen_status configure_for_plan(OrtOptions *options, const Job *job) {
     return add_provider(options, &key, &value, 1);
 }
 
-static void make_folders(Path path) {
-    for (char *slash = path.text; (slash = strchr(slash + 1, '/')); *slash = '/') {
-        *slash = '\0';
-        mkdir(path.text, 0777);
-    }
-    mkdir(path.text, 0777);
-}
-
 static Path shape(const Job *job, size_t side) {
     return path_of(INPUT_NAME ":1x%zux%zux%zu", job->manifest->model.channels, side, side);
 }
@@ -85,7 +73,7 @@ static pnen_status configure_for_cache(OrtOptions *options, const Job *job) {
     size_t side = job->manifest->plan.max_side;
     Path cache = path_of("%s/tensorrt/%s-%d-%zu", root.text, job->variant->graph.sha256, version, side);
     if (!*cache.text) return fail(PNEN_ERROR_BACKEND, "the path of the cache is too long");
-    make_folders(cache);
+    os_make_folders(cache.text);
     Path least = shape(job, 1), tuned = shape(job, divide_up(3 * side, 4)), most = shape(job, side);
     const char *const keys[] = {"trt_engine_cache_enable", "trt_engine_cache_path", "trt_profile_min_shapes",
                                 "trt_profile_opt_shapes", "trt_profile_max_shapes"};

@@ -1,0 +1,6 @@
+/* For tests, which lay out a /proc and a /sys of their own under `root`. */
+#pragma once
+
+#include <sched.h>
+
+int linux_usable_cores(const char *root, const cpu_set_t *allowed, size_t size);
