@@ -15,7 +15,7 @@ demo: .venv/cpu.installed
 test: lint build/onnxruntime-oldest .venv/openvino.added
 	$(BIN)/pytest
 
-lint: .venv/dev.installed
+lint: .venv/dev.installed .venv/spandrel.added
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -38,6 +38,11 @@ clean:
 # pnen-bench times it. Without its dependencies it has no telemetry.
 .venv/openvino.added: | .venv/dev.installed
 	$(BIN)/pip install --quiet --no-deps openvino
+	touch $@
+
+# Its dependency torchvision does not import beside the pinned torch, and the tests do without.
+.venv/spandrel.added: | .venv/dev.installed
+	$(BIN)/pip install --quiet --no-deps "spandrel>=0.4.1"
 	touch $@
 
 # libpnen declares onnxruntime's ABI itself, so it is tested against the oldest version too. This build has OpenVINO.

@@ -7,6 +7,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef _WIN32
+#include <fcntl.h>
+#include <io.h>
+#endif
 
 enum { DONE, FAILED, WRONG_USAGE };
 
@@ -56,6 +60,10 @@ int main(int argc, char **argv) {
         fputs("usage: pnen_pipe MODEL WIDTH HEIGHT < frames.rgb > filtered.rgb\n", stderr);
         return WRONG_USAGE;
     }
+#ifdef _WIN32 /* or the frames would be read and written as text */
+    _setmode(_fileno(stdin), _O_BINARY);
+    _setmode(_fileno(stdout), _O_BINARY);
+#endif
     pnen_engine *engine;
     int result;
     if (pnen_open(argv[1], NULL, &engine) || pnen_output_size(engine, width, height, &out_width, &out_height)) {

@@ -1,12 +1,12 @@
-# libpnen. It needs a C11 compiler and nothing else to build; onnxruntime is loaded at run time.
+# libpnen. It needs GCC or Clang and nothing else to build; onnxruntime is loaded at run time.
 cmake_minimum_required(VERSION 3.18)
 
 file(READ include/pnen.h header)
 string(REGEX MATCH "_MAJOR ([0-9]+).*_MINOR ([0-9]+).*_PATCH ([0-9]+)" matched "${header}")
 project(pnen VERSION ${CMAKE_MATCH_1}.${CMAKE_MATCH_2}.${CMAKE_MATCH_3} LANGUAGES C)
 
-if(NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
-  message(FATAL_ERROR "libpnen supports Linux only")
+if(MSVC)
+  message(FATAL_ERROR "libpnen is written in GNU C: build it with mingw-w64. Programs built with MSVC can use the DLL")
 endif()
 if(NOT CMAKE_BUILD_TYPE AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "The type of build" FORCE)
@@ -14,11 +14,18 @@ endif()
 
 include(GNUInstallDirs)
 include(CMakePackageConfigHelpers)
-find_package(Threads REQUIRED)
+set(library_folder "${CMAKE_INSTALL_FULL_LIBDIR}")
+if(WIN32) # pnen.dll and pnen.lib, as programs there expect
+  set(library_folder "${CMAKE_INSTALL_FULL_BINDIR}")
+  set(CMAKE_SHARED_LIBRARY_PREFIX "")
+  set(CMAKE_SHARED_MODULE_PREFIX "")
+  set(CMAKE_IMPORT_LIBRARY_PREFIX "")
+  set(CMAKE_IMPORT_LIBRARY_SUFFIX .lib)
+endif()
 
 set(PNEN_MODELS "${PROJECT_SOURCE_DIR}/../pnen_runtime/models" CACHE PATH "Exports to install as the shipped models")
 # Paths between installed things are relative, so that the installed tree can be moved.
-file(RELATIVE_PATH models_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_INSTALL_FULL_DATADIR}/pnen/models")
+file(RELATIVE_PATH models_from_library "${library_folder}" "${CMAKE_INSTALL_FULL_DATADIR}/pnen/models")
 file(RELATIVE_PATH header_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_INSTALL_FULL_INCLUDEDIR}")
 
 set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
@@ -29,7 +36,7 @@ add_subdirectory(kernels)
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.c)
 add_library(pnen_objects OBJECT ${sources})
 target_include_directories(pnen_objects PUBLIC include src PRIVATE kernels)
-target_compile_definitions(pnen_objects PUBLIC _GNU_SOURCE PRIVATE "MODELS_FROM_LIBRARY=\"${models_from_library}\"")
+target_compile_definitions(pnen_objects PRIVATE PNEN_BUILDING "MODELS_FROM_LIBRARY=\"${models_from_library}\"")
 target_compile_options(pnen_objects PRIVATE ${warnings})
 target_link_libraries(pnen_objects PUBLIC pnen_os)
 set_target_properties(pnen_objects PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden POSITION_INDEPENDENT_CODE ON)
@@ -42,7 +49,9 @@ target_include_directories(pnen INTERFACE
 # The number of the ABI, which is not the release's: it changes only if a promise in pnen.h is broken.
 set_target_properties(pnen PROPERTIES SOVERSION 1)
 
-add_subdirectory(frei0r)
+if(NOT WIN32) # where a plug-in named pnen.dll could not load a library of that name
+  add_subdirectory(frei0r)
+endif()
 
 # The Python package takes its inner loops from libpnen.
 add_library(pnen_planes MODULE python/planes.c python/yuv.c src/planes.c)
@@ -55,7 +64,7 @@ set_source_files_properties(src/planes.c PROPERTIES COMPILE_OPTIONS "-ffp-contra
 set(package "${CMAKE_INSTALL_LIBDIR}/cmake/pnen")
 write_basic_package_version_file(pnenConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 configure_file(pnen.pc.in pnen.pc @ONLY)
-install(TARGETS pnen EXPORT pnen LIBRARY DESTINATION "${CMAKE_INSTALL_LIBDIR}")
+install(TARGETS pnen EXPORT pnen)
 install(TARGETS pnen_ops LIBRARY DESTINATION "${CMAKE_INSTALL_LIBDIR}")
 install(FILES include/pnen.h DESTINATION "${CMAKE_INSTALL_INCLUDEDIR}")
 install(EXPORT pnen NAMESPACE pnen:: FILE pnenConfig.cmake DESTINATION "${package}")
@@ -78,4 +87,13 @@ set(for_python DESTINATION . COMPONENT python EXCLUDE_FROM_ALL)
 install(FILES include/pnen.h ${for_python})
 install(FILES kernels/bf16.h kernels/simd.h kernels/winograd.h ${for_python}) # training compiles its own kernel from these
 install(PROGRAMS $<TARGET_FILE:pnen> $<TARGET_FILE:pnen_ops> $<TARGET_FILE:pnen_planes> ${for_python})
-install(PROGRAMS $<TARGET_FILE:pnen> RENAME libpnen.so ${for_python})
+if(WIN32)
+  install(FILES $<TARGET_LINKER_FILE:pnen> ${for_python})
+else()
+  install(PROGRAMS $<TARGET_FILE:pnen> RENAME libpnen${CMAKE_SHARED_LIBRARY_SUFFIX} ${for_python})
+endif()
+if(NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  add_library(pnen_machine MODULE python/machine.c)
+  target_link_libraries(pnen_machine PRIVATE pnen_os)
+  install(PROGRAMS $<TARGET_FILE:pnen_machine> ${for_python})
+endif()

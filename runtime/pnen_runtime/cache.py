@@ -1,6 +1,7 @@
 """Where results that can be computed again are kept."""
 
 import os
+import sys
 from pathlib import Path
 
 
@@ -13,5 +14,8 @@ def cache_folder() -> Path:
         return Path(chosen)
     if shared := os.environ.get("XDG_CACHE_HOME"):
         return Path(shared) / "pnen"
+    if sys.platform == "win32" and (local := os.environ.get("LOCALAPPDATA")):
+        return Path(local) / "pnen"
+    caches = "Library/Caches" if sys.platform == "darwin" else ".cache"
     home = os.path.expanduser("~")  # noqa: PTH111  (pathlib raises for a uid that has no entry in /etc/passwd)
-    return Path(home, ".cache", "pnen") if os.path.isdir(home) and home != "~" else Path(os.devnull, "pnen")  # noqa: PTH112
+    return Path(home, caches, "pnen") if os.path.isdir(home) and home != "~" else Path(os.devnull, "pnen")  # noqa: PTH112

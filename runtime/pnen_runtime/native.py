@@ -1,6 +1,7 @@
-"""libpnen, the C library that the package holds when it was installed with a compiler at hand."""
+"""libpnen, the C library that the package holds if it came as a wheel, or was installed with a compiler at hand."""
 
 import os
+import sys
 import zlib
 from contextlib import suppress
 from importlib.util import find_spec
@@ -12,9 +13,15 @@ from .errors import PnenError
 FOLDER = Path(__file__).parent / "lib"
 
 
+def library_path(name: str) -> Path | None:
+    """One of the libraries that Python loads, by the name of its CMake target, if it was built."""
+    path = FOLDER / (f"{name}.dll" if sys.platform == "win32" else f"lib{name}.so")
+    return path if path.is_file() else None
+
+
 def ops_library_path() -> Path | None:
     """libpnen's kernels as an onnxruntime custom-operator library."""
-    return next(FOLDER.glob("libpnen_ops.so"), None)
+    return library_path("pnen_ops")
 
 
 def compile_flags() -> str:
@@ -23,15 +30,20 @@ def compile_flags() -> str:
 
 
 def link_flags() -> str:
-    """What a linker needs for a program that finds libpnen and onnxruntime with no help from its environment."""
+    """What a linker needs for a program that finds libpnen and onnxruntime with no help from its environment.
+
+    Windows has no run path: there the folder must be on PATH.
+    """
     folder = _built_folder()
-    run_path = [folder, *filter(None, [_distant_onnxruntime()])]
+    run_path = [] if sys.platform == "win32" else [folder, *filter(None, [_distant_onnxruntime()])]
     return " ".join([f"-L{_word(folder)}", *(f"-Wl,-rpath,{_word(path)}" for path in run_path), "-lpnen"])
 
 
 def frei0r_folder() -> Path:
     """What FREI0R_PATH needs for a plug-in that finds libpnen and onnxruntime with no other help."""
     folder = _built_folder()
+    if sys.platform == "win32":
+        raise PnenError("there is no frei0r plug-in for Windows: filter the clip with pnen-infer")
     if not (plugin := folder / "frei0r-1" / "pnen.so").is_file():
         raise PnenError("the frei0r plug-in was not built: install pnen again")
     distant = _distant_onnxruntime()
@@ -65,9 +77,9 @@ def _distant_onnxruntime() -> Path | None:
 
 
 def _built_folder() -> Path:
-    if not (FOLDER / "libpnen.so").is_file():
+    if not (FOLDER / "pnen.h").is_file():
         raise PnenError(
-            "libpnen was not built: it needs Linux and a C compiler. With those, install pnen again; "
+            "libpnen was not built: it needs GCC or Clang. With one of them, install pnen again; "
             "`pip install --verbose --no-cache-dir` shows the build"
         )
     return FOLDER.resolve()
@@ -75,4 +87,4 @@ def _built_folder() -> Path:
 
 def _word(path: Path) -> str:
     """A backslash before anything that a shell would read, as pkg-config does it; make and `eval` understand that."""
-    return "".join(c if c.isalnum() or c in "/._-+@=,:%" else f"\\{c}" for c in str(path))
+    return "".join(c if c.isalnum() or c in "/._-+@=,:%" else f"\\{c}" for c in path.as_posix())

@@ -2,16 +2,16 @@
 #include <math.h>
 #include <pthread.h>
 #include <stdint.h>
+#ifndef _WIN32
 #include <sys/wait.h>
 #include <unistd.h>
+#endif
 
 #include "expect.h"
 
 #define REFUSED(call, words) EXPECT_ERROR(call, PNEN_ERROR_ARGUMENT, words)
 
 enum { SIDE = 9, LONG_SIDE = 1000, ROUNDS = 20 };
-
-size_t __sanitizer_get_current_allocated_bytes(void);
 
 static const char *model;
 
@@ -198,6 +198,7 @@ static void two_threads(pnen_engine *shared) {
     pnen_close(alone);
 }
 
+#ifndef _WIN32 /* which has neither forks nor sanitizers */
 static void a_fork_runs_and_closes_an_engine(pnen_engine *idle) {
     pnen_options options = PNEN_OPTIONS_INIT;
     options.threads = 2; /* so that onnxruntime has a thread to miss */
@@ -217,8 +218,11 @@ static void a_fork_runs_and_closes_an_engine(pnen_engine *idle) {
     EXPECT(waitpid(child, &status, 0) == child && status == 0);
 }
 
+__attribute__((weak)) size_t __sanitizer_get_current_allocated_bytes(void);
+
 /* LeakSanitizer finds what is lost. This also finds what is kept: under 16 bytes a step, after a few to settle. */
 static void stays_level(void (*step)(pnen_engine *, unsigned), pnen_engine *engine, unsigned steps) {
+    EXPECT(__sanitizer_get_current_allocated_bytes);
     for (unsigned i = 0; i < 3; i++) step(engine, i);
     size_t before = __sanitizer_get_current_allocated_bytes();
     for (unsigned i = 0; i < steps; i++) step(engine, i);
@@ -240,6 +244,7 @@ static void a_thousand_frames_leak_nothing(pnen_engine *engine) {
 static void a_hundred_engines_leak_nothing(pnen_engine *engine) {
     stays_level(one_life, engine, 100);
 }
+#endif
 
 int main(int argc, char **argv) {
     EXPECT(argc == 3);
@@ -256,9 +261,11 @@ int main(int argc, char **argv) {
     CASE(bad_images_are_refused);
     CASE(structs_of_other_releases_work);
     CASE(progress_counts_tiles_and_cancels);
+#ifndef _WIN32
     CASE(a_fork_runs_and_closes_an_engine);
     CASE(a_thousand_frames_leak_nothing);
     CASE(a_hundred_engines_leak_nothing);
+#endif
     EXPECT(chosen);
     pnen_engine *engine = open_model();
     chosen(engine);

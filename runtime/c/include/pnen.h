@@ -19,6 +19,7 @@
  * Build it with:  cc app.c $(pnen-info --cflags --libs)
  *
  * Ownership  The library keeps no pointer of yours after a call returns, and you free nothing of its but the engine.
+ * Text       Paths and messages are UTF-8, on Windows too.
  * Threads    Any function may be called from any thread. Engines are independent; calls on one engine take turns.
  * Processes  An engine works in a forked child, which loads the model again at its first call. A GPU cannot be used
  *            after a fork: an engine that was on one fails there at once, and can still be closed.
@@ -35,7 +36,9 @@
 #define PNEN_VERSION_MINOR 1
 #define PNEN_VERSION_PATCH 0
 
-#ifdef __GNUC__
+#if defined(_WIN32) && defined(PNEN_BUILDING)
+#define PNEN_API __declspec(dllexport)
+#elif defined(__GNUC__) && !defined(_WIN32)
 #define PNEN_API __attribute__((visibility("default")))
 #else
 #define PNEN_API
