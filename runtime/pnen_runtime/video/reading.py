@@ -18,6 +18,7 @@ from ..images.limits import TooManyPixels
 from . import matroska
 from .containers import DEMUXERS
 from .frames import Unpacker
+from .pyav import RAW_TAGS, fraction
 
 _MOST_PACKETS = 256
 """A step holds no more, where the sound goes on without pictures."""
@@ -39,7 +40,7 @@ def open_clip(path: Path, max_pixels: int) -> Iterator["Clip"]:
             raise PnenError(f"cannot read {path}: a video must be a plain file")
         options = {"format_whitelist": DEMUXERS, "protocol_whitelist": "file"}
         try:
-            container = av.open(f"file:{path}", container_options=options, metadata_errors="replace")
+            container = av.open(f"file:{path}", container_options=options, **RAW_TAGS)
         except (av.InvalidDataError, av.ArgumentError, av.EOFError) as error:
             raise PnenError(f"cannot read {path}: it is damaged or cut short, or is no video") from error
     with container:
@@ -66,13 +67,13 @@ class Clip:
         if not moving:
             raise self._refusal("it has no video track")
         self.video = max(moving, key=lambda stream: bool(stream.disposition & Disposition.default))
-        if self.video.codec_context is None or self.video.time_base is None:
+        if self.video.codec_context is None or (time_base := fraction(self.video.time_base)) is None:
             raise self._refusal("PyAV has no decoder for its video")
-        self._check_size(self.video.width, self.video.height)
+        self._check_size(self.video.codec_context.width, self.video.codec_context.height)
         if not self._is_whole():
             raise self._refusal("it is damaged or cut short")
-        self.time_base: Fraction = self.video.time_base
-        self.rate: Fraction = self.video.average_rate or self.video.guessed_rate or Fraction(25)
+        self.time_base = time_base
+        self.rate = fraction(self.video.average_rate or self.video.guessed_rate) or Fraction(25)
         # A broadcast's clock starts anywhere, and a file that started there would open with a wait.
         broadcast = container.format.name in ("mpeg", "mpegts")
         self._origin = Fraction(container.start_time or 0, av.time_base) if broadcast else 0

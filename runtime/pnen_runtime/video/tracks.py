@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -26,8 +27,17 @@ def copy_labels(source: Stream, target: Stream) -> None:
 
 
 def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
-    """Without those that describe the old encoding."""
-    return {name: value for name, value in metadata.items() if not _STALE_TAG.fullmatch(name)}
+    """In UTF-8, and without those that describe the old encoding."""
+    return {_unicode(name): _unicode(value) for name, value in metadata.items() if not _STALE_TAG.fullmatch(name)}
+
+
+def _unicode(text: str) -> str:
+    """Old containers name no encoding. What is no UTF-8 is taken for Latin-1, as Windows extends it."""
+    raw = text.encode(errors="surrogateescape")
+    for encoding in ("utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return raw.decode(encoding)
+    return raw.decode("latin-1")
 
 
 def add_track(output: OutputContainer, container: Container, source: Any) -> tuple[Carrier | None, str | None]:
@@ -89,8 +99,10 @@ def _audio(output: OutputContainer, container: Container, source: Any) -> Carrie
     rates = av.Codec(container.audio, "w").audio_rates or ()
     # Opus takes each number of channels only in its usual layout, and a file may name none.
     usual = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
-    rate, layout = source.rate if source.rate in rates else 48000, usual.get(source.channels, source.layout.name)
-    target: Any = output.add_stream(container.audio, rate, layout=layout, bit_rate=96_000 * source.channels)
+    own = source.codec_context
+    target: Any = output.add_stream(container.audio, own.rate if own.rate in rates else 48000)
+    target.codec_context.layout = usual.get(own.channels, own.layout.name)
+    target.codec_context.bit_rate = 96_000 * own.channels
     copy_labels(source, target)
 
     def carry(packet: av.Packet | None) -> Iterable[av.Packet]:

@@ -16,6 +16,7 @@ from . import matroska
 from .containers import Container, container_for
 from .encoders import choose_encoding
 from .frames import Packer, colour_coding
+from .pyav import fraction
 from .reading import Clip, Step
 from .tracks import Carrier, add_track, copy_labels, lasting_tags
 
@@ -81,7 +82,7 @@ class Writer:
         self._carriers: dict[int, Carrier] = {}
         self._waiting: list[av.Packet] = []
         self._durations: dict[int | None, int] = {}
-        self._aspect = clip.video.sample_aspect_ratio or Fraction(1)
+        self._aspect = fraction(clip.video.sample_aspect_ratio) or Fraction(1)
         self._needs_display_size = container.is_matroska and self._aspect != 1
 
     def _muxer_options(self) -> dict[str, str]:
@@ -133,7 +134,7 @@ class Writer:
                 self.notices |= {notice: None} if notice else {}
         brands = ("major_brand", "minor_version", "compatible_brands")
         self.output.metadata.update({k: v for k, v in lasting_tags(source.metadata).items() if k.lower() not in brands})
-        self.output.set_chapters(source.chapters())
+        self.output.set_chapters([each | {"metadata": lasting_tags(each["metadata"])} for each in source.chapters()])
 
     def _add_video(self, first: av.VideoFrame) -> None:
         clip, source = self._clip, self._clip.video
