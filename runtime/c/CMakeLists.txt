@@ -85,7 +85,6 @@ endforeach()
 # What hatch_build.py puts in the Python package: one flat folder, with a copy where a wheel cannot hold a link.
 set(for_python DESTINATION . COMPONENT python EXCLUDE_FROM_ALL)
 install(FILES include/pnen.h ${for_python})
-install(FILES kernels/bf16.h kernels/simd.h kernels/winograd.h ${for_python}) # training compiles its own kernel from these
 install(PROGRAMS $<TARGET_FILE:pnen> $<TARGET_FILE:pnen_ops> $<TARGET_FILE:pnen_planes> ${for_python})
 if(WIN32)
   install(FILES $<TARGET_LINKER_FILE:pnen> ${for_python})

@@ -8,11 +8,6 @@
 
 #undef __AVX512F__
 #define __AVX512F__ 1
-#undef __AMX_BF16__
-#undef __AMXBF16__
-#ifdef EMULATE_AMX
-#define __AMX_BF16__ 1
-#endif
 
 typedef float floats16 __attribute__((vector_size(64)));
 typedef uint16_t halves32 __attribute__((vector_size(64)));

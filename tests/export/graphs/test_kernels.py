@@ -1,12 +1,16 @@
 """libpnen's operators against PyTorch in float64, on each instruction set: real where the CPU has it, and emulated."""
 
+import os
+import platform
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from c.programs import ROOT, cmake
+from emulation.operators import Emulated, Here
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
@@ -16,11 +20,11 @@ from pnen_calibration.layers import trace
 from pnen_calibration.samples import photo
 from pnen_calibration.winograd import convolve_in_bf16
 from pnen_export.graphs.kernels import KernelWriter
-from pnen_runtime import PnenError, load
+from pnen_runtime import load
 from pnen_runtime.backends import cpu
-from pnen_runtime.backends.session import onnxruntime
 from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.exports.graph_header import GraphHeader
+from pnen_runtime.exports.weights import with_weights
 from pnen_runtime.hardware import cpu_has
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import load_checkpoint
@@ -28,10 +32,18 @@ from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_model
 from pnen_training.models.attention import Attention
 
-PATHS = {"avx2": "fp32", "avx512": "fp32", "avx512bf16": "bf16", "amx": "bf16"}
+NEEDS = {"avx2": "avx2", "avx512": "avx512f", "avx512bf16": "avx512_bf16", "amx": "amx_bf16"}
+"""The CPU's feature for each path of x86. The library is not asked, since it may be what is broken."""
+ARM_MACHINES = {"cortex-a72": "neon", "neoverse-n1": "neon", "max": "neonbf16"}
+if os.environ.get("PNEN_TEST_ARM"):  # tests/platforms/arm.sh sets it
+    CASES = [(name, machine) for machine, name in ARM_MACHINES.items()]
+elif platform.machine() in ("aarch64", "arm64"):
+    CASES = [("neon", "real"), ("neonbf16", "real")]
+else:
+    CASES = [*((name, "real") for name in NEEDS), *((name, "emulated") for name in NEEDS if name != "avx2")]
 PLAIN = {"stride": 1, "dilation": 1, "top": 0, "left": 0, "bottom": 0, "right": 0, "relu": 0, "planes": 0, "shuffle": 0}
 FUSED = {name: value for name, value in PLAIN.items() if name != "relu"} | {"activation": 0, "spread": 1}
-CONSTANT = {"Conv": (1, 2), "FusedConv": (1, 2, 3), "Restore": (2,), "Attention": ()}
+CONSTANT = {"Conv": (1, 2), "FusedConv": (1, 2, 3), "Restore": (2,), "Attention": (), "Shrink": ()}
 
 
 @pytest.fixture(scope="module")
@@ -42,29 +54,33 @@ def emulated_library(tmp_path_factory):
     return folder / "libemulated_ops.so"
 
 
-@pytest.fixture(scope="module", params=[*PATHS, *(f"emulated {path}" for path in PATHS if path != "avx2")])
-def precision(request):
-    """Forces one path, and gives its precision."""
-    path = request.param.removeprefix("emulated ")
-    precision = PATHS[path]
+def cpu_runs(name):
+    return name == "neon" or cpu_has("bf16" if name == "neonbf16" else NEEDS[name])
+
+
+@pytest.fixture(scope="module", params=CASES, ids="-".join)
+def path(request):
+    """Forces one path. Only a CPU that lacks it, or a machine without a compiler, is a reason to skip."""
+    name, machine = request.param
+    precision, runner = "bf16" if "bf16" in name or name == "amx" else "fp32", Here
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PNEN_KERNELS", path)
-        if path != request.param:
+        patch.setenv("PNEN_KERNELS", name)
+        if machine in ARM_MACHINES:
+            runner = Emulated(ROOT / "tests" / "platforms" / "arm.sh", "python", machine)
+            request.addfinalizer(runner.close)
+        elif machine == "emulated":
             library = request.getfixturevalue("emulated_library")
             patch.setattr(cpu, "ops_library_path", lambda: library)
-        try:
-            assert cpu.probe_kernels(precision) == path
-        except PnenError as reason:
-            pytest.skip(str(reason))
-        yield precision
+        elif not cpu_runs(name):
+            pytest.skip(f"this CPU cannot run {name}")
+        elif not (cpu.ops_library_path() or shutil.which("cc")):
+            pytest.skip("the kernels need a C compiler")
+        assert runner.probe(precision) == name
+        yield SimpleNamespace(name=name, precision=precision, run_graph=runner.run_graph)
 
 
-def run(precision, kind, tensors, constant=(), planned=2, **attributes):
-    ort, names = onnxruntime(), [f"x{index}" for index in range(len(tensors))]
-    options = ort.SessionOptions()
-    options.intra_op_num_threads = planned
-    cpu.add_kernels(options, precision)
-    options.intra_op_num_threads = 3
+def run(path, kind, tensors, constant=(), threads=2, **attributes):
+    names = [f"x{index}" for index in range(len(tensors))]
     feeds = {name: np.ascontiguousarray(x.numpy()) for name, x in zip(names, tensors, strict=True)}
     constants = [numpy_helper.from_array(feeds.pop(names[index]), names[index]) for index in constant]
     ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in group] for group in (feeds, "y")]
@@ -74,7 +90,7 @@ def run(precision, kind, tensors, constant=(), planned=2, **attributes):
     model = helper.make_model(
         graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17), helper.make_opsetid("pnen", 1)]
     )
-    return torch.from_numpy(ort.InferenceSession(model.SerializeToString(), options).run(None, feeds)[0])
+    return torch.from_numpy(path.run_graph(model.SerializeToString(), feeds, path.precision, threads))
 
 
 def last(x):
@@ -90,12 +106,12 @@ def last(x):
     st.tuples(st.booleans(), st.booleans(), st.booleans()),
     st.integers(0, 3),
 )
-def test_convolution(precision, inputs, outputs, geometry, size, switches, shuffle):
+def test_convolution(path, inputs, outputs, geometry, size, switches, shuffle):
     torch.manual_seed(0)
     (kernel, stride, dilation, pad), (relu, planes, residual) = geometry, switches
     outputs *= shuffle**2 or 4
     x, weight = torch.randn(size[0], inputs, *size[1:]), torch.randn(outputs, inputs, kernel, kernel)
-    if precision == "bf16":  # rounding the operands is its only licence
+    if path.precision == "bf16":  # rounding the operands is its only licence
         x, weight = x.bfloat16().float(), weight.bfloat16().float()
     bias = torch.randn(outputs)
     expected = F.conv2d(x.double(), weight.double(), bias.double(), stride, pad, dilation)
@@ -108,10 +124,10 @@ def test_convolution(precision, inputs, outputs, geometry, size, switches, shuff
         "planes": planes,
         "shuffle": shuffle,
     }
-    found = run(precision, "Conv", [x if planes else last(x), weight, bias, *map(last, extra)], (1, 2), **attributes)
+    found = run(path, "Conv", [x if planes else last(x), weight, bias, *map(last, extra)], (1, 2), **attributes)
     expected = F.pixel_shuffle(expected, shuffle) if shuffle else last(expected)
     # Winograd rounds its operands after their transforms. The simulation's test pins down how.
-    transformed = cpu.probe_kernels(precision) == "avx512bf16" and (kernel, stride, inputs) == (3, 1, 48)
+    transformed = path.name.endswith("bf16") and (kernel, stride, inputs) == (3, 1, 48)
     tolerance = (0.1 if transformed else 1e-4) * kernel * inputs**0.5
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=tolerance)
 
@@ -128,7 +144,7 @@ def test_convolution(precision, inputs, outputs, geometry, size, switches, shuff
     st.integers(0, 4),
     st.booleans(),
 )
-def test_fused_convolution(precision, inputs, ending, geometry, size, activation, residual):
+def test_fused_convolution(path, inputs, ending, geometry, size, activation, residual):
     torch.manual_seed(0)
     (shuffle, spread, channels), (kernel, stride, dilation, (top, left, bottom, right)) = ending, geometry
     factor = shuffle * spread
@@ -143,25 +159,42 @@ def test_fused_convolution(precision, inputs, ending, geometry, size, activation
     attributes = {"stride": stride, "dilation": dilation, "top": top, "left": left, "bottom": bottom, "right": right}
     attributes |= {"activation": activation, "planes": 0, "shuffle": shuffle if shuffle > 1 else 0, "spread": spread}
     tensors = [last(x), weight, bias, slopes.repeat_interleave(factor**2), *map(last, extra)]
-    found = run(precision, "FusedConv", tensors, (1, 2, 3), **attributes)
-    transformed = cpu.probe_kernels(precision) == "avx512bf16" and (kernel, inputs, factor) == (3, 16, 1)
+    found = run(path, "FusedConv", tensors, (1, 2, 3), **attributes)
+    transformed = path.name.endswith("bf16") and (kernel, inputs, factor) == (3, 16, 1)
     expected = expected if shuffle > 1 else last(expected)
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=0.2 if transformed else 1e-4)
 
 
 @given(st.integers(1, 2), st.sampled_from([1, 3]), st.integers(1, 20), st.integers(1, 40))
-def test_restore(precision, batch, channels, height, width):
+def test_restore(path, batch, channels, height, width):
     torch.manual_seed(0)
     image, changes = torch.rand(batch, channels, height, width), 30 * torch.randn(batch, channels + 1, height, width)
     blurred = F.avg_pool2d(F.pad(image.double(), (2, 2, 2, 2), mode="replicate"), 5, 1)
     expected = image + changes[:, -1:].sigmoid() * (blurred - image) + changes[:, :-1].double() / 64
-    found = run(precision, "Restore", [image, changes, torch.tensor([1 / 64])], (2,))
+    found = run(path, "Restore", [image, changes, torch.tensor([1 / 64])], (2,))
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-5)
+
+
+@given(
+    st.integers(1, 2), st.sampled_from([1, 3]), st.integers(1, 40), st.integers(1, 70), st.sampled_from([1, 2, 3, 4, 8])
+)
+def test_shrink(path, batch, channels, height, width, factor):
+    torch.manual_seed(0)
+    image = torch.rand(batch, channels, height, width)
+    expected = F.avg_pool2d(F.pad(image.double(), (0, -width % 24, 0, -height % 24), mode="replicate"), factor)
+    found = run(path, "Shrink", [image], factor=factor, multiple=24)
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-6)
 
 
 def test_a_u_needs_no_stock_operator():
     model = KernelWriter(trace(lively("unet-pnb"))).model(GraphHeader(open_export("l0").manifest.model, "fp32", 1))
-    assert {node.op_type for node in model.graph.node} - {"Cast"} == {"Chain", "FusedConv", "Attention"}
+    assert {node.op_type for node in model.graph.node} - {"Cast"} <= {
+        "Chain",
+        "EdgeChain",
+        "FusedConv",
+        "Attention",
+        "Shrink",
+    }
 
 
 SAME = {
@@ -177,6 +210,7 @@ SAME = {
 FIRST_LINKS = {
     "same": {},
     "fold": {},
+    "edge": {},
     "planes": {"planes": 1},
     "down": {"size": 2, "stride": 2, "pads": (0, 0, 0, 0)},
     "up": {"size": 1, "pads": (0, 0, 0, 0), "spread": 2},
@@ -198,26 +232,25 @@ def link_attributes(index, link):
     st.tuples(st.integers(1, 2), st.integers(2, 45), st.integers(2, 30)),
     st.booleans(),
 )
-def test_a_chain_is_its_layers_in_turn_however_its_threads_share_it(
-    precision, start, middle, ending, width, size, residual
-):
+def test_a_chain_is_its_layers_in_turn_however_its_threads_share_it(path, start, middle, ending, width, size, residual):
     torch.manual_seed(0)
-    x = torch.randn(size[0], 3 if start in ("fold", "planes") else width, *size[1:])
+    x = torch.randn(size[0], 3 if start in ("fold", "edge", "planes") else width, *size[1:])
     links = [SAME | FIRST_LINKS[start], *(SAME | {"skip": skip, "activation": relu} for skip, relu in middle)]
     if len(links) > 1 and not (start == "same" or (start, width) == ("fold", 16)):
         links[1]["skip"] %= 2
     if ending != "features":
         links[3:] = [SAME | {"shuffle": 2, "activation": 0}]
     values, constants, extra = [x.double()], [torch.tensor([3, -1, 0.25])], []
-    if start == "fold":
-        padded = F.pad(values[0], (0, -size[2] % 6, 0, -size[1] % 6), mode="replicate")
+    folds, edge = start in ("fold", "edge"), 2 * (start == "edge")
+    if folds:
+        padded = F.pad(values[0], (edge, -size[2] % 6 + edge, edge, -size[1] % 6 + edge), mode="replicate")
         values = [F.pad(F.pixel_unshuffle(3 * padded - 1, 2), (0, 0, 0, 0, 0, 4))]
     for index, link in enumerate(links):
         outputs, (top, left, bottom, right) = 16 if link["shuffle"] else width * link["spread"] ** 2, link["pads"]
         weight, bias = torch.randn(outputs, values[-1].shape[1], link["size"], link["size"]), torch.randn(outputs)
         weight /= weight[0].numel() ** 0.5
         constants += [weight, bias, torch.zeros(outputs)]
-        padded = F.pad(values[-1], (left, right, top, bottom))
+        padded = values[-1] if edge and not index else F.pad(values[-1], (left, right, top, bottom))
         y = F.conv2d(padded, weight.double(), bias.double(), link["stride"], 0, link["dilation"])
         y = F.pixel_shuffle(y, link["shuffle"] or link["spread"]) + (values[-link["skip"]] if link["skip"] else 0)
         if residual and not index:
@@ -230,24 +263,25 @@ def test_a_chain_is_its_layers_in_turn_however_its_threads_share_it(
         changes, extra = y[..., : image.shape[2], :-1], [image, *extra]
         blurred = F.avg_pool2d(F.pad(image.double(), (2, 2, 2, 2), mode="replicate"), 5, 1)
         expected = image + changes[:, 3:].sigmoid() * (blurred - image) + changes[:, :3] / 4
-    attributes = {"layers": len(links), "fold": 6 * (start == "fold"), "restore": int(ending == "restore")}
+    attributes = {"layers": len(links), "fold": 6 * folds, "restore": int(ending == "restore")}
     for index, link in enumerate(links):
         attributes |= link_attributes(index, link)
-    tensors = [x if start in ("fold", "planes") else last(x), *constants, *extra]
-    found, in_step = (run(precision, "Chain", tensors, range(1, len(constants) + 1), n, **attributes) for n in (1, 99))
+    tensors = [x if start in ("fold", "edge", "planes") else last(x), *constants, *extra]
+    kind = "EdgeChain" if edge else "Chain"
+    found, in_step = (run(path, kind, tensors, range(1, len(constants) + 1), n, **attributes) for n in (1, 99))
     assert torch.equal(found, in_step)
-    tolerance = (1e-5 if precision == "fp32" else 0.04) * float(max(value.abs().max() for value in values))
+    tolerance = (1e-5 if path.precision == "fp32" else 0.04) * float(max(value.abs().max() for value in values))
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=tolerance)
 
 
-def test_a_chain_on_a_large_image_is_the_same_in_bands_and_in_step(precision):
+def test_a_chain_on_a_large_image_is_the_same_in_bands_and_in_step(path):
     torch.manual_seed(0)
     layer = [torch.randn(16, 16, 3, 3) / 12, torch.randn(16), torch.zeros(16)]
     tensors = [torch.randn(1, 3, 51, 8001), torch.ones(3), *layer, *layer]
     attributes = (
         {"layers": 2, "fold": 2, "restore": 0} | link_attributes(0, SAME) | link_attributes(1, SAME | {"skip": 2})
     )
-    assert torch.equal(*(run(precision, "Chain", tensors, range(1, 8), n, **attributes) for n in (1, 99)))
+    assert torch.equal(*(run(path, "Chain", tensors, range(1, 8), n, **attributes) for n in (1, 99)))
 
 
 @pytest.mark.parametrize(
@@ -267,7 +301,7 @@ def test_a_chain_on_a_large_image_is_the_same_in_bands_and_in_step(precision):
         ({"restore": 1, "shuffle_1": 2}, 16, None, "missing"),
     ],
 )
-def test_a_chain_that_does_not_fit_is_an_error(precision, changes, inputs, image, complaint):
+def test_a_chain_that_does_not_fit_is_an_error(path, changes, inputs, image, complaint):
     shapes = [
         (1, 8, 8, 16),
         (3,),
@@ -281,7 +315,15 @@ def test_a_chain_that_does_not_fit_is_an_error(precision, changes, inputs, image
     ]
     attributes = {"layers": 2, "fold": 0, "restore": 0} | link_attributes(0, SAME) | link_attributes(1, SAME) | changes
     with pytest.raises(Exception, match=f"pnen: .*{complaint}"):
-        run(precision, "Chain", [torch.zeros(shape) for shape in shapes], range(1, 8), **attributes)
+        run(path, "Chain", [torch.zeros(shape) for shape in shapes], range(1, 8), **attributes)
+
+
+@pytest.mark.parametrize(("changes", "complaint"), [({"fold": 0}, "must fold"), ({"skip_0": 1}, "do not fit together")])
+def test_an_edge_chain_that_does_not_fit_is_an_error(path, changes, complaint):
+    tensors = [torch.zeros(shape) for shape in [(1, 3, 8, 8), (3,), (16, 16, 3, 3), (16,), (16,)]]
+    attributes = {"layers": 1, "fold": 2, "restore": 0} | link_attributes(0, SAME) | changes
+    with pytest.raises(Exception, match=f"pnen: .*{complaint}"):
+        run(path, "EdgeChain", tensors, range(1, 5), **attributes)
 
 
 @settings(max_examples=40)
@@ -293,7 +335,7 @@ def test_a_chain_that_does_not_fit_is_an_error(precision, changes, inputs, image
     st.booleans(),
     st.sampled_from([1, 1024]),
 )
-def test_attention(precision, size, widths, scales, geometry, shared, magnitude):
+def test_attention(path, size, widths, scales, geometry, shared, magnitude):
     torch.manual_seed(0)
     (batch, height, width), (window, stride) = (size[0], 8 * size[1], 8 * size[2]), geometry
 
@@ -306,50 +348,51 @@ def test_attention(precision, size, widths, scales, geometry, shared, magnitude)
     module = Attention(scales, (), window, stride, "window" if window else "global")
     expected = module(*([x.double() for x in group] for group in (queries, keys, values)))
     found = run(
-        precision,
+        path,
         "Attention",
         list(map(last, queries + keys + values)),
         queries=len(queries),
         window=window,
         stride=stride,
     )
-    torch.testing.assert_close(found.double(), last(expected), rtol=0, atol=1e-5 if precision == "fp32" else 2**-8)
+    torch.testing.assert_close(found.double(), last(expected), rtol=0, atol=1e-5 if path.precision == "fp32" else 2**-8)
 
 
-def test_nan_reaches_the_output_where_the_runtime_looks_for_it(precision):
+def test_nan_reaches_the_output_where_the_runtime_looks_for_it(path):
     x = torch.zeros(1, 8, 8, 8)
     x[0, 3, 3, 0] = np.nan
+    assert run(path, "Conv", [x, torch.ones(8, 8, 1, 1), torch.zeros(8)], (1, 2), **PLAIN | {"relu": 1}).isnan().any()
     assert (
-        run(precision, "Conv", [x, torch.ones(8, 8, 1, 1), torch.zeros(8)], (1, 2), **PLAIN | {"relu": 1}).isnan().any()
-    )
-    assert (
-        run(precision, "Attention", [torch.ones_like(x), x, torch.ones_like(x)], queries=1, window=0, stride=0)
-        .isnan()
-        .all()
+        run(path, "Attention", [torch.ones_like(x), x, torch.ones_like(x)], queries=1, window=0, stride=0).isnan().all()
     )
 
 
-def test_a_whole_model_passes_its_gate(precision):
-    image = photo(Task("l0"), 3)[180:250, 300:390]
-    with load("l0", backend="cpu", precision=precision, strict=True) as engine:
-        score = psnr(engine(image), run_model(load_checkpoint("l0"), image))
-    assert score >= 80 if precision == "fp32" else 50 <= score < 100  # FP32 would be far above
+def test_a_whole_model_passes_its_gate(path):
+    image, export = photo(Task("l0"), 3)[180:250, 300:390], open_export("l0")
+    file = next(variant.graph for variant in export.manifest.variants if variant.kernels).verified(export.folder)
+    graph = with_weights(file.read_bytes(), export.manifest.verified_weights(export.folder).read_bytes())
+    found = path.run_graph(graph, {"input": np.ascontiguousarray(image.transpose(2, 0, 1)[None])}, path.precision, 2)
+    score = psnr(found[0].transpose(1, 2, 0), run_model(load_checkpoint("l0"), image))
+    assert score >= 80 if path.precision == "fp32" else 50 <= score < 100  # FP32 would be far above
 
 
-def test_the_simulation_rounds_as_the_bf16_convolution_does(emulated_library, monkeypatch):
-    monkeypatch.setenv("PNEN_KERNELS", "avx512bf16")
-    monkeypatch.setattr(cpu, "ops_library_path", lambda: emulated_library)
+simulated_paths = pytest.mark.parametrize(
+    "path", [case for case in CASES if case[0].endswith("bf16")], indirect=True, ids="-".join
+)
+
+
+@simulated_paths
+def test_the_simulation_rounds_as_the_bf16_convolution_does(path):
     torch.manual_seed(0)
     x, weight, bias = torch.randn(1, 16, 19, 22), torch.randn(24, 16, 3, 3), torch.randn(24)
     attributes = PLAIN | dict.fromkeys(("dilation", "top", "left", "bottom", "right"), 2)
-    found = run("bf16", "Conv", [last(x), weight, bias], (1, 2), **attributes)
+    found = run(path, "Conv", [last(x), weight, bias], (1, 2), **attributes)
     simulated, exact = convolve_in_bf16(x, weight, bias, 2), F.conv2d(x, weight, bias, 1, 2, 2)
     assert (found - last(simulated)).norm() < (found - last(exact)).norm() / 10
 
 
-def test_the_simulation_shifts_its_tiles_as_a_chain_does(emulated_library, monkeypatch):
-    monkeypatch.setenv("PNEN_KERNELS", "avx512bf16")
-    monkeypatch.setattr(cpu, "ops_library_path", lambda: emulated_library)
+@simulated_paths
+def test_the_simulation_shifts_its_tiles_as_a_chain_does(path):
     torch.manual_seed(0)
     x, weight, zeros = torch.randn(1, 16, 30, 22), torch.randn(16, 16, 3, 3), torch.zeros(16)
     tensors = [last(x), torch.ones(3), torch.eye(16)[..., None, None], zeros, zeros, weight, zeros, zeros]
@@ -357,14 +400,14 @@ def test_the_simulation_shifts_its_tiles_as_a_chain_does(emulated_library, monke
     attributes = (
         {"layers": 2, "fold": 0, "restore": 0} | link_attributes(0, linear | copying) | link_attributes(1, linear)
     )
-    found = run("bf16", "Chain", tensors, range(1, 8), **attributes)
+    found = run(path, "Chain", tensors, range(1, 8), **attributes)
     shifted, unshifted = ((found - last(convolve_in_bf16(x, weight, zeros, 1, lag)))[:, 3:].norm() for lag in (1, 0))
     assert shifted < unshifted / 10
 
 
-@pytest.mark.parametrize(("value", "complaint"), [("off", None), ("avx3", "PNEN_KERNELS must be auto, avx2")])
+@pytest.mark.parametrize(("value", "complaint"), [("off", None), ("avx3", "PNEN_KERNELS must be auto, ")])
 def test_the_stock_graph_runs_when_the_kernels_are_ruled_out(exported, monkeypatch, value, complaint):
-    if not cpu.ops_library_path() or not cpu_has("avx2"):
+    if not shutil.which("cc"):
         pytest.skip("there are no kernels to rule out")
     monkeypatch.setenv("PNEN_KERNELS", value)
     engine = load(exported / "tiny.json", backend="cpu")
@@ -386,20 +429,30 @@ def test_the_stock_graph_runs_when_the_kernels_are_ruled_out(exported, monkeypat
         ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (8,)], FUSED | {"activation": 5}),
         ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (8,)], FUSED | {"spread": 2}),
         ("FusedConv", [(1, 4, 4, 3), (64, 3, 1, 1), (64,), (64,), (1, 4, 4, 64)], FUSED | {"spread": 2}),
+        ("Shrink", [(1, 3, 4, 4)], {"factor": 0, "multiple": 4}),
+        ("Shrink", [(1, 3, 4, 4)], {"factor": 4, "multiple": 6}),
         ("Restore", [(1, 3, 4, 4), (1, 3, 4, 4), (1,)], {}),
         ("Attention", [(1, 8, 8, 4), (1, 4, 3, 4), (1, 4, 4, 4)], {"queries": 1, "window": 0, "stride": 0}),
         ("Attention", [(1, 8, 8, 4), (1, 4, 4, 4)], {"queries": 1, "window": 0, "stride": 0}),
         ("Attention", [(1, 8, 8, 4)] * 3, {"queries": 1, "window": 32, "stride": 8}),
     ],
 )
-def test_tensors_that_do_not_fit_are_an_error(precision, kind, shapes, attributes):
+def test_tensors_that_do_not_fit_are_an_error(path, kind, shapes, attributes):
     with pytest.raises(Exception, match="pnen: "):
-        run(precision, kind, [torch.zeros(shape) for shape in shapes], CONSTANT[kind], **attributes)
+        run(path, kind, [torch.zeros(shape) for shape in shapes], CONSTANT[kind], **attributes)
 
 
-def test_an_exact_convolution_is_not_rounded(precision):
+def test_an_exact_convolution_is_not_rounded(path):
     torch.manual_seed(0)
     x, weight, zeros = torch.randn(1, 16, 9, 9), torch.randn(16, 16, 3, 3), torch.zeros(16)
     attributes = FUSED | dict.fromkeys(("top", "left", "bottom", "right", "exact"), 1)
-    found = run(precision, "FusedConv", [last(x), weight, zeros, zeros], (1, 2, 3), **attributes)
+    found = run(path, "FusedConv", [last(x), weight, zeros, zeros], (1, 2, 3), **attributes)
     torch.testing.assert_close(found, last(F.conv2d(x, weight, padding=1)), rtol=0, atol=1e-3)
+
+
+def test_exact_attention_is_not_rounded(path):
+    torch.manual_seed(0)
+    query, key, value = torch.randn(3, 1, 8, 8, 16)
+    found = run(path, "Attention", [query, key, value], queries=1, window=0, stride=0, exact=1)
+    expected = (query.double().flatten(1, 2) @ key.double().flatten(1, 2).mT).softmax(-1) @ value.double().flatten(1, 2)
+    torch.testing.assert_close(found.double().flatten(1, 2), expected, rtol=0, atol=1e-4)

@@ -1,6 +1,6 @@
 /* onnxruntime on the CPU, with its own operators or with libpnen's. */
-#include "hardware.h"
 #include "operators.h"
+#include "os.h"
 #include "providers.h"
 
 static bool wants_bf16(const Job *job) {
@@ -8,7 +8,7 @@ static bool wants_bf16(const Job *job) {
 }
 
 static pnen_status configure(OrtOptions *options, const Job *job) {
-    const int threads = job->threads ? job->threads : usable_cores();
+    const int threads = job->threads ? job->threads : os_usable_cores();
     return job->variant->kernels ? checked(pnen_kernels_register(options, ort.base, wants_bf16(job), threads))
                                  : PNEN_OK;
 }

@@ -14,6 +14,7 @@ from pnen_runtime.errors import first_line
 log = logging.getLogger("pnen")
 
 FLAGS = ["-O3", "-march=native", "-mtune=generic", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
+HEADERS = native.FOLDER / "kernels"
 
 
 @cache
@@ -21,7 +22,7 @@ def compiled(name: str) -> ctypes.CDLL | None:
     """`NAME.c` of this folder, with the headers that it shares with libpnen; None if it cannot be built."""
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name(f"{name}.c"), Path(folder, f"{name}.so")
-        command = [os.environ.get("CC", "cc"), *FLAGS, f"-I{native.FOLDER}", str(source), "-o", str(library)]
+        command = [os.environ.get("CC", "cc"), *FLAGS, f"-I{HEADERS}", str(source), "-o", str(library)]
         try:
             subprocess.run(command, check=True, capture_output=True)
             return ctypes.CDLL(str(library))

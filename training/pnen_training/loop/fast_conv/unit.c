@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "bf16.h"
+#include "vectors/vectors.h"
 
 enum { RUN = 8 }; /* the pixels, or the output channels of a gradient, whose sums stay in registers */
 
@@ -34,10 +34,6 @@ static void frame(const shape *s, const bf16 *x, bf16 *framed) {
     memset(framed + done, 0, 2 * (framed_pixels(s) * c - done));
 }
 
-INLINE bits widen(const bf16 *x) {
-    return (bits)_mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i *)x));
-}
-
 /* For each tap and pair of inputs, a row of outputs. `transposed` gives the filter of the input's gradient. */
 static void pack(ptrdiff_t c, const float *weight, int transposed, bf16_pair *packed) {
     for (ptrdiff_t tap = 0; tap < 9; tap++)
@@ -49,7 +45,7 @@ static void pack(ptrdiff_t c, const float *weight, int transposed, bf16_pair *pa
                     continue;
                 }
                 bf16_pair narrow[LANES / 2];
-                put_operands((float *)narrow, 0, VEC(at));
+                put_operands((float *)narrow, VEC(at));
                 for (int k = 0; k < LANES / 2; k++) packed[((tap * c + i) / 2 + k) * c + o] = narrow[k];
             }
 }
@@ -75,7 +71,7 @@ INLINE void convolve_row(int vectors, const shape *s, const bf16 *x, const bf16_
             for (ptrdiff_t k = 0; k < 3 * half; k++, w += c)
                 for (int i = 0; i < RUN; i++)
                     for (int j = 0; j < vectors; j++)
-                        sum[i][j] = add_product(OPERANDS, sum[i][j], a + i * half + k, VEC(w + j * LANES));
+                        sum[i][j] = add_product(sum[i][j], a + i * half + k, VEC(w + j * LANES));
         }
 #pragma GCC unroll 8
         for (int i = 0; i < RUN; i++)
@@ -87,7 +83,7 @@ INLINE void convolve_row(int vectors, const shape *s, const bf16 *x, const bf16_
                 if (e.residual) y += (vec)(widen(e.residual + at) << 16);
                 if (e.mask) y = (vec)((bits)y & (bits)(widen(e.mask + at) != 0));
                 if (e.relu) y = at_least((vec){0}, y);
-                put_operands((float *)(e.out + (e.framed ? at : row * s->width * c + within)), 0, y);
+                put_operands((float *)(e.out + (e.framed ? at : row * s->width * c + within)), y);
             }
     }
 }
@@ -133,7 +129,7 @@ INLINE void correlate(int vectors, const shape *s, const float *x, const float *
             for (ptrdiff_t p = 0; p < s->width * c; p += c)
                 for (int i = 0; i < RUN; i++)
                     for (int j = 0; j < vectors; j++)
-                        sum[i][j] = add_product(OPERANDS, sum[i][j], dy + p + o + i, VEC(b + p + j * LANES));
+                        sum[i][j] = add_product(sum[i][j], dy + p + o + i, VEC(b + p + j * LANES));
             for (int i = 0; i < RUN; i++)
                 for (int j = 0; j < vectors; j++) VEC(to + i * 9 * c + j * LANES) = sum[i][j];
         }

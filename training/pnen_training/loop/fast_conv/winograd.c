@@ -4,7 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "winograd.h"
+#include "arithmetic/multiply.h"
+#include "arithmetic/winograd.h"
 
 /* Tiles in flight, so that a thread's buffers stay in cache. SKEW keeps the 36 points off one cache set. */
 enum { FORWARD_TILES = 18, GRADIENT_TILES = 24, SKEW = 16 };
@@ -55,7 +56,7 @@ int forward(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, int ending, 
                 if (ending == ADD || ending == MASK) fetch_share(g, other, outputs, first, FORWARD_TILES, turn, turns);
                 for (ptrdiff_t o = 0; o < outputs; o += PANEL)
                     multiply(ROWS, VECTORS, inputs, (matrix){v + p * v_step + t * inputs, inputs, 1},
-                             filter + p * inputs * outputs + o, outputs, m + p * m_step + t * outputs + o, outputs, 0);
+                             filter + p * inputs * outputs + o, outputs, m + p * m_step + t * outputs + o, outputs, false);
             }
         for (ptrdiff_t t = 0; t < tiles; t++) {
             const tile here = tile_at(g, first + t);
@@ -126,8 +127,8 @@ int filter_gradient(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, cons
                 fetch_share(g, dy, outputs, first + GRADIENT_TILES, GRADIENT_TILES, turn, turns);
                 ptrdiff_t i = 0;
                 for (; i + ROWS <= inputs; i += ROWS)
-                    multiply(ROWS, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, 1);
-                for (; i < inputs; i += 2) multiply(2, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, 1);
+                    multiply(ROWS, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, true);
+                for (; i < inputs; i += 2) multiply(2, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, true);
             }
     }
     free(scratch);

@@ -1,0 +1,73 @@
+/* Convolution with bias, residual and activation in one pass: by Winograd where it is 3×3, else as a matrix product. */
+#include "conv_product.h"
+#include "conv_winograd.h"
+#include "worker.h"
+
+static bool by_winograd(const conv_layer *l) {
+    const ptrdiff_t d = l->dilation;
+    const bool same_size = l->stride == 1 && l->top == d && l->left == d && l->bottom == d && l->right == d;
+    return l->size == 3 && same_size && l->inputs % LANES == 0 && !l->reads_planes;
+}
+
+/* G·g */
+static void filter_line(const float *g, ptrdiff_t step, float *out, ptrdiff_t out_step) {
+    const float a = g[0], b = g[step], c = g[2 * step], gap = 2 * (Q * Q - P * P);
+    const float p = -1 / (gap * P * P), q = 1 / (gap * Q * Q), at_p = a + P * P * c, at_q = a + Q * Q * c;
+    const float line[6] = {a * (1 / (P * P * Q * Q)), p * (at_p + P * b), p * (at_p - P * b),
+                           q * (at_q + Q * b),        q * (at_q - Q * b), c};
+    for (int i = 0; i < 6; i++) out[i * out_step] = line[i];
+}
+
+/* Sets operand `i` of those from `words` on. */
+static void put_weight(float *words, ptrdiff_t i, float weight) {
+    float row[LANES];
+    put_operands(row, (vec){weight});
+    memcpy((char *)words + (size_t)i * sizeof(float) / PACKED, row, sizeof(float) / PACKED);
+}
+
+/* The packed layer is its bias, then a matrix for each strip of outputs. Its rows are the taps or the Winograd points,
+ * each with all the inputs, TOGETHER at a time. */
+static bool pack(conv_layer *l, const float *weight, const float *bias) {
+    const ptrdiff_t padded = round_up(l->outputs, PADDING), area = l->size * l->size;
+    const ptrdiff_t packed = narrows(l) ? PACKED : 1, together = narrows(l) ? TOGETHER : 1, rows = l->inputs / packed;
+    const ptrdiff_t depth = (by_winograd(l) ? POINTS : area) * rows;
+    if (!(l->packed = new_zeros(padded * (1 + depth)))) return false;
+    memcpy(l->packed, bias, (size_t)l->outputs * sizeof(float));
+    for (ptrdiff_t o = 0; o < l->outputs; o++)
+        for (ptrdiff_t i = 0; i < l->inputs; i++) {
+            const ptrdiff_t first = o - o % STRIP, columns = smaller(STRIP, padded - first), step = rows * columns;
+            const float *filter = weight + (o * l->inputs + i) * area;
+            const ptrdiff_t at = (i / together * columns + o % STRIP) * together + i % together; /* in operands */
+            float *out = l->packed + padded + first * depth, half[6][3], points[6][6];
+            if (!by_winograd(l)) {
+                for (ptrdiff_t tap = 0; tap < area; tap++)
+                    if (narrows(l))
+                        put_weight(out + tap * step, at, filter[tap]);
+                    else
+                        out[tap * step + at] = filter[tap];
+                continue;
+            }
+            for (int col = 0; col < 3; col++) filter_line(filter + col, 3, &half[0][0] + col, 3);
+            for (int row = 0; row < 6; row++) filter_line(half[row], 1, points[row], 1);
+            for (int p = 0; p < POINTS; p++) put_weight(out + p * step, at, points[p / 6][p % 6]);
+        }
+    return true;
+}
+
+static ptrdiff_t blocks(const conv_job *job) {
+    const geometry g = geometry_of(job);
+    return by_winograd(job->layer) ? round_up(tile_count(&g), TILES) / TILES
+                                   : round_up(output_pixels(job), PIXELS) / PIXELS;
+}
+
+static void work(void *untyped) {
+    conv_job *job = untyped;
+    const conv_layer *l = job->layer;
+    if (by_winograd(l))
+        work_through(&job->queue, buffer_floats(l) + POINTS * l->inputs, winograd_blocks, job);
+    else
+        work_through(&job->queue, product_scratch(l), product_block, job);
+}
+
+/* In BF16, every instruction set rounds the same layers in the same way, so that one gate speaks for them all. */
+const conv_kernel OF_PATH(conv) = {pack, blocks, work, PACKED > 1 ? 16 : 1};

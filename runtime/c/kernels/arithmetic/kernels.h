@@ -1,0 +1,131 @@
+/* The CPU kernels, free of onnxruntime. Tensors are N×H×W×C floats unless a field says otherwise.
+ *
+ * A job is cut into blocks. Any number of threads call a kernel's `work` at once, and each takes blocks until none is
+ * left. Each kernel is compiled once for each instruction set; `cpus/paths.h` says which of them may be called. */
+#ifndef PNEN_KERNELS_H
+#define PNEN_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+enum { MOST_THREADS = 256 };
+
+typedef struct {
+    ptrdiff_t next, count;
+    bool out_of_memory;
+} block_queue;
+
+/* The next block, or -1. */
+static inline ptrdiff_t take_block(block_queue *queue) {
+    ptrdiff_t block = __atomic_fetch_add(&queue->next, 1, __ATOMIC_RELAXED);
+    return block < queue->count ? block : -1;
+}
+
+enum { LINEAR, RELU, PRELU, SILU, GELU, ACTIVATIONS };
+
+typedef struct {
+    ptrdiff_t inputs, outputs, size, stride, dilation, top, left, bottom, right;
+    int activation;
+    bool reads_planes; /* the input is N×C×H×W */
+    ptrdiff_t shuffle; /* above 0: the output is pixel-shuffled by this factor, and is N×C×H×W */
+    ptrdiff_t spread;  /* above 1: the outputs are the channels of spread×spread pixels in turn, 16·n for each */
+    float *slopes;     /* PReLU's, one for each output and 16 spare; the owner frees it */
+    float *packed;     /* from the kernel's `pack`; the owner frees it with `os_free_aligned` */
+} conv_layer;
+
+typedef struct {
+    block_queue queue;
+    const conv_layer *layer;
+    ptrdiff_t batch, height, width, out_height, out_width;
+    ptrdiff_t top, left;        /* the zeros around x, which may be some rows of the input, or hold its own border */
+    ptrdiff_t x_plane, y_plane; /* the floats from one plane to the next, where there are planes */
+    const float *x, *residual;  /* the residual may be NULL */
+    float *y;                   /* activation(conv(x) + bias + residual) */
+} conv_job;
+
+typedef struct {
+    /* Sets `packed` from an outputs×inputs×size×size weight and the bias. False if memory ran out. */
+    bool (*pack)(conv_layer *layer, const float *weight, const float *bias);
+    ptrdiff_t (*blocks)(const conv_job *job);
+    void (*work)(void *job);
+    ptrdiff_t multiple; /* it takes only layers whose inputs are a multiple of this */
+} conv_kernel;
+
+enum { MAX_LEVELS = 4 };
+
+typedef struct {
+    block_queue queue;
+    ptrdiff_t batch, height, width, key_width, value_width;
+    ptrdiff_t window, stride; /* as in pnen_training.models.windows; 0 for global attention */
+    ptrdiff_t levels, scales[MAX_LEVELS];
+    const float *queries[MAX_LEVELS], *keys[MAX_LEVELS], *values[MAX_LEVELS];
+    float *y; /* N×H×W×(levels·value_width) */
+} attention_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const attention_job *job);
+    void (*work)(void *job);
+} attention_kernel;
+
+/* y = image + sigmoid(gate)·(mean of BLUR×BLUR pixels − image) + scale·residual, all N×C×H×W. */
+enum { BLUR = 5 };
+
+typedef struct {
+    block_queue queue;
+    ptrdiff_t batch, channels, height, width;
+    ptrdiff_t top, lines;                  /* the rows to compute */
+    ptrdiff_t changes_line, changes_plane; /* the floats from one to the next */
+    float scale;
+    const float *image,
+        *changes; /* the changes start at `top`, and have one more plane: the residual's, then the gate */
+    float *y;
+} restore_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const restore_job *job);
+    void (*work)(void *job);
+} restore_kernel;
+
+/* Some lines of a C×H×W image, times `stretch` plus `shift`, unshuffled by 2 into the first 4·C of FOLDED channels.
+ * Beyond its edges, the image repeats its nearest pixel. */
+enum { FOLDED = 16 };
+
+typedef struct {
+    block_queue queue;
+    ptrdiff_t channels, height, width;
+    ptrdiff_t top, lines, left, columns; /* the part of the result to compute: at least the image's whole width */
+    float stretch, shift;
+    const float *image;
+    float *y;
+} fold_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const fold_job *job);
+    void (*work)(void *job);
+} fold_kernel;
+
+/* The mean of each factor×factor pixels of some planes, which repeat their last row and column to fill the result. */
+typedef struct {
+    block_queue queue;
+    ptrdiff_t planes, height, width, factor, out_height, out_width;
+    const float *x;
+    float *y;
+} shrink_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const shrink_job *job);
+    void (*work)(void *job);
+} shrink_kernel;
+
+/* The build defines KERNEL_PATH, so that OF_PATH(conv) is conv_avx2, say. */
+#define JOINED(kernel, path) kernel##_##path
+#define EXPANDED(kernel, path) JOINED(kernel, path)
+#define OF_PATH(kernel) EXPANDED(kernel, KERNEL_PATH)
+#define DECLARE_KERNELS(path)                                                                                          \
+    extern const conv_kernel conv_##path;                                                                              \
+    extern const attention_kernel attention_##path;                                                                    \
+    extern const restore_kernel restore_##path;                                                                        \
+    extern const fold_kernel fold_##path;                                                                              \
+    extern const shrink_kernel shrink_##path
+
+#endif

@@ -1,0 +1,249 @@
+/* The operators that convolve: their attributes, weights and shapes. */
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "nodes.h"
+
+enum { IMAGE_CHANNELS = 4, SPARE_SLOPES = 16, SPREAD_CHANNELS = 16 };
+enum { CHAIN_INPUTS = 2, LINK_INPUTS = 3 }; /* x and the three scalars; a weight, a bias and slopes */
+
+/* Copies a row of `length` floats for each output, from a pixel shuffle's order to that of `conv_layer.spread`. */
+static void reorder(const conv_layer *l, const float *rows, ptrdiff_t length, float *out) {
+    const ptrdiff_t pixels = l->spread * l->spread, channels = l->outputs / pixels;
+    for (ptrdiff_t o = 0; o < l->outputs; o++)
+        memcpy(out + (o % pixels * channels + o / pixels) * length, rows + o * length, (size_t)length * sizeof(float));
+}
+
+static bool pack(chain_link *link, const float *weight, const float *bias, const float *slopes) {
+    conv_layer *l = &link->layer;
+    const ptrdiff_t length = l->inputs * l->size * l->size;
+    float *copy = malloc((size_t)(l->outputs * (length + 1)) * sizeof(float));
+    l->slopes = calloc((size_t)l->outputs + SPARE_SLOPES, sizeof(float));
+    bool done = copy && l->slopes;
+    if (done) {
+        reorder(l, bias, 1, copy);
+        reorder(l, weight, length, copy + l->outputs);
+        if (slopes) reorder(l, slopes, 1, l->slopes);
+        done = link->kernel->pack(l, copy + l->outputs, copy);
+    }
+    free(copy);
+    return done;
+}
+
+/* A layer whose weight is input `first`, and whose attributes' names end in `suffix`. */
+static op_status read_link(op_api api, const path_op *op, const void *info, size_t first, const char *suffix,
+                           chain_link *link) {
+    enum { STRIDE, DILATION, TOP, LEFT, BOTTOM, RIGHT, ACTIVATION, PLANES, SHUFFLE, SPREAD, EXACT, SKIP, ALL };
+    const bool fused = op->kind != CONV;
+    const char *const names[ALL] = {
+        "stride", "dilation", "top",    "left",  "bottom", "right", fused ? "activation" : "relu",
+        "planes", "shuffle",  "spread", "exact", "skip"};
+    const int required = op->kind == CONV ? SPREAD : op->kind == FUSED_CONV ? EXACT : ALL;
+    int64_t a[ALL] = {[SPREAD] = 1, [EXACT] = -1};
+    for (int i = 0; i < required; i++) {
+        char name[32];
+        snprintf(name, sizeof name, "%s%s", names[i], suffix);
+        TRY(read_attributes(api, info, 1, (const char *[]){name}, a + i));
+    }
+    if (op->kind == FUSED_CONV) TRY(read_optional(api, info, names[EXACT], a + EXACT));
+    tensor weight, bias, slopes = {NULL, {0}};
+    TRY(read_constant(api, info, first, 4, &weight));
+    TRY(read_constant(api, info, first + 1, 1, &bias));
+    if (fused) TRY(read_constant(api, info, first + 2, 1, &slopes));
+    const int activation = fused ? (int)a[ACTIVATION] : a[ACTIVATION] ? RELU : LINEAR;
+    const conv_layer l = {weight.size[1], weight.size[0], weight.size[2], a[STRIDE], a[DILATION],
+                          a[TOP],         a[LEFT],        a[BOTTOM],      a[RIGHT],  activation,
+                          a[PLANES],      a[SHUFFLE],     a[SPREAD],      NULL,      NULL};
+    REQUIRE(api, l.stride && l.dilation && weight.size[3] == l.size && bias.size[0] == l.outputs,
+            "Conv has a bad filter");
+    REQUIRE(api, activation < ACTIVATIONS && (!fused || slopes.size[0] == l.outputs), "Conv has a bad activation");
+    REQUIRE(api, !l.shuffle || l.outputs % (l.shuffle * l.shuffle) == 0, "Conv cannot shuffle this many channels");
+    REQUIRE(api, l.spread == 1 || (l.spread && !l.shuffle && l.outputs % (l.spread * l.spread * SPREAD_CHANNELS) == 0),
+            "Conv cannot spread this many channels");
+    /* A graph that does not say was gated with its shuffles in FP32. */
+    const bool exact = a[EXACT] < 0 ? l.shuffle || l.spread > 1 : a[EXACT];
+    const bool outer = l.inputs <= IMAGE_CHANNELS || l.outputs <= IMAGE_CHANNELS;
+    const conv_kernel *bf16 = op->path->bf16_conv;
+    const bool rounds = bf16 && !outer && !exact && l.inputs % bf16->multiple == 0;
+    *link = (chain_link){l, rounds ? bf16 : op->path->fp32.conv, a[SKIP]};
+    return pack(link, weight.data, bias.data, slopes.data) ? NULL : out_of_memory(api);
+}
+
+/* The channels of a layer's result. */
+static int64_t channels_of(const conv_layer *l) {
+    const int64_t factor = l->shuffle ? l->shuffle : l->spread;
+    return l->outputs / (factor * factor);
+}
+
+/* The height and width of a layer's result on x, before any shuffle or spread. */
+static op_status result_size(op_api api, const conv_layer *l, const tensor *x, int64_t size[2]) {
+    const int64_t *spatial = x->size + (l->reads_planes ? 2 : 1), reach = (l->size - 1) * l->dilation + 1;
+    const int64_t tall = spatial[0] + l->top + l->bottom - reach, wide = spatial[1] + l->left + l->right - reach;
+    REQUIRE(api, x->size[l->reads_planes ? 1 : 3] == l->inputs && tall >= 0 && wide >= 0,
+            "Conv's input does not fit its filter");
+    size[0] = tall / l->stride + 1, size[1] = wide / l->stride + 1;
+    REQUIRE(api, size[0] <= INT_MAX / size[1], "Conv's input is too large");
+    return NULL;
+}
+
+/* The residual of the node's first layer, if it has one. `size` is from `result_size`. */
+static op_status read_residual(const node *self, void *context, int64_t batch, const int64_t size[2], tensor *found) {
+    const op_api api = self->api;
+    const conv_layer *l = &self->chain.links[0].layer;
+    const int64_t s = l->spread;
+    size_t inputs;
+    found->data = NULL;
+    TRY(KernelContext_GetInputCount(api)(context, &inputs));
+    if (inputs <= self->residual) return NULL;
+    TRY(read_input(api, context, self->residual, found));
+    REQUIRE(api, has_size(found, batch, size[0] * s, size[1] * s, l->outputs / (s * s)),
+            "Conv's residual has the wrong shape");
+    return NULL;
+}
+
+/* `height` and `width` count a spread, but not a shuffle. */
+static op_status new_result(op_api api, void *context, const conv_layer *l, int64_t batch, int64_t height,
+                            int64_t width, float **y) {
+    const int64_t f = l->shuffle, channels = channels_of(l);
+    return new_output(
+        api, context,
+        f ? (int64_t[]){batch, channels, height * f, width * f} : (int64_t[]){batch, height, width, channels}, y);
+}
+
+op_status create_conv(node *self, const path_op *op, const void *info) {
+    self->residual = op->kind == FUSED_CONV ? 4 : 3;
+    return read_link(self->api, op, info, 1, "", self->chain.links);
+}
+
+op_status compute_conv(void *kernel, void *context) {
+    const node *self = kernel;
+    const op_api api = self->api;
+    const chain_link *link = self->chain.links;
+    const conv_layer *l = &link->layer;
+    tensor x, residual;
+    int64_t size[2];
+    TRY(read_input(api, context, 0, &x));
+    TRY(result_size(api, l, &x, size));
+    TRY(read_residual(self, context, x.size[0], size, &residual));
+    const int64_t *spatial = x.size + (l->reads_planes ? 2 : 1);
+    conv_job job = {.layer = l,
+                    .batch = x.size[0],
+                    .height = spatial[0],
+                    .width = spatial[1],
+                    .out_height = size[0],
+                    .out_width = size[1],
+                    .top = l->top,
+                    .left = l->left,
+                    .x_plane = spatial[0] * spatial[1],
+                    .y_plane = size[0] * size[1] * l->shuffle * l->shuffle,
+                    .x = x.data,
+                    .residual = residual.data};
+    TRY(new_result(api, context, l, job.batch, size[0] * l->spread, size[1] * l->spread, &job.y));
+    return run(api, context, link->kernel->work, &job, &job.queue, link->kernel->blocks(&job));
+}
+
+static bool keeps_size(const conv_layer *l) {
+    return l->size == 3 && l->stride == 1 && l->dilation == 1 && l->top == 1 && l->left == 1 && l->bottom == 1 &&
+           l->right == 1 && !l->reads_planes && l->spread == 1;
+}
+
+static bool link_fits(const conv_chain *chain, ptrdiff_t index) {
+    const chain_link *link = chain->links + index;
+    const conv_layer *l = &link->layer;
+    if (index ? l->inputs != channels_of(&link[-1].layer) : chain->fold && l->inputs != FOLDED) return false;
+    if ((index || chain->fold) && !keeps_size(l)) return false;
+    if (l->dilation > 1 || l->spread > 2 || (l->shuffle && index + 1 < chain->count)) return false;
+    if (!link->skip) return true;
+    const ptrdiff_t from = index + SKIP_ONE - link->skip;
+    const ptrdiff_t earliest = chain->repeats; /* an input with a border cannot be a residual */
+    return link->skip < SKIPS && from >= earliest && keeps_size(&chain->links[from].layer) && !l->shuffle &&
+           chain->links[from].layer.inputs == l->outputs;
+}
+
+op_status create_chain(node *self, const path_op *op, const void *info) {
+    static const char *const names[] = {"layers", "fold", "restore"};
+    const op_api api = self->api;
+    conv_chain *chain = &self->chain;
+    int64_t a[3];
+    tensor scalars;
+    TRY(read_attributes(api, info, 3, names, a));
+    TRY(read_constant(api, info, 1, 1, &scalars));
+    REQUIRE(api, a[0] && a[0] <= MOST_LINKS && a[1] % 2 == 0 && scalars.size[0] == 3, "Chain has bad attributes");
+    *chain = (conv_chain){.count = a[0],
+                          .fold = a[1],
+                          .folding = op->path->fp32.fold,
+                          .repeats = op->kind == EDGE_CHAIN,
+                          .stretch = scalars.data[0],
+                          .shift = scalars.data[1],
+                          .restore = a[2] ? op->path->fp32.restore : NULL,
+                          .scale = scalars.data[2]};
+    REQUIRE(api, chain->fold || !chain->repeats, "EdgeChain must fold its input");
+    for (int i = 0; i < chain->count; i++) {
+        char suffix[16];
+        snprintf(suffix, sizeof suffix, "_%d", i);
+        TRY(read_link(api, op, info, (size_t)(CHAIN_INPUTS + LINK_INPUTS * i), suffix, chain->links + i));
+        REQUIRE(api, link_fits(chain, i), "Chain's layers do not fit together");
+    }
+    REQUIRE(api, !chain->restore || chain->links[chain->count - 1].layer.shuffle, "Chain's exit must shuffle");
+    self->threads = op->threads;
+    self->residual = (size_t)(CHAIN_INPUTS + LINK_INPUTS * chain->count + (chain->restore != NULL));
+    return NULL;
+}
+
+typedef struct {
+    op_api api;
+    const void *context;
+    op_status failure;
+} ort_threads;
+
+static void run_on_ort(void *untyped, void (*work)(void *), void *job, ptrdiff_t blocks) {
+    ort_threads *threads = untyped;
+    if (!threads->failure) threads->failure = on_threads(threads->api, threads->context, work, job, blocks);
+}
+
+op_status compute_chain(void *kernel, void *context) {
+    const node *self = kernel;
+    const op_api api = self->api;
+    const conv_chain *chain = &self->chain;
+    const conv_layer *first = &chain->links[0].layer, *last = &chain->links[chain->count - 1].layer;
+    const bool planes = chain->fold || first->reads_planes;
+    tensor x, residual, image;
+    int64_t size[2];
+    TRY(read_input(api, context, 0, &x));
+    tensor read = x;
+    if (chain->fold) {
+        REQUIRE(api, 4 * x.size[1] <= FOLDED, "Chain cannot fold this many channels");
+        for (int i = 0; i < 2; i++)
+            read.size[1 + i] = (x.size[2 + i] + chain->fold - 1) / chain->fold * chain->fold / 2;
+        read.size[3] = FOLDED;
+    }
+    TRY(result_size(api, first, &read, size));
+    TRY(read_residual(self, context, x.size[0], size, &residual));
+    chain_job job = {.chain = chain,
+                     .batch = x.size[0],
+                     .x_height = x.size[1 + planes],
+                     .x_width = x.size[2 + planes],
+                     .x_channels = x.size[planes ? 1 : 3],
+                     .height = size[0] * first->spread,
+                     .width = size[1] * first->spread,
+                     .x = x.data,
+                     .residual = residual.data};
+    if (chain->restore) {
+        TRY(read_input(api, context, self->residual - 1, &image));
+        REQUIRE(api,
+                image.size[0] == job.batch && image.size[1] + 1 == channels_of(last) &&
+                    image.size[2] <= job.height * last->shuffle && image.size[3] <= job.width * last->shuffle,
+                "Chain's changes do not fit its image");
+        job.image = image.data, job.image_height = image.size[2], job.image_width = image.size[3];
+        TRY(new_output(api, context, image.size, &job.y));
+    } else {
+        TRY(new_result(api, context, last, job.batch, job.height, job.width, &job.y));
+    }
+    REQUIRE(api, !residual.data || !chain->links[0].skip, "Chain's first layer has two residuals");
+    ort_threads threads = {api, context, NULL};
+    run_chain(&job, &(thread_team){run_on_ort, &threads, self->threads});
+    TRY(threads.failure);
+    return job.out_of_memory ? out_of_memory(api) : NULL;
+}
