@@ -15,6 +15,7 @@ from pnen_export.cli.export import main as export
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.shipped import FOLDER, shipped_names
 from pnen_runtime.images import write_image
+from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_training.checkpoint import read_checkpoint
@@ -40,6 +41,32 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
     expected = run_model(checkpoint.model, image)
     assert psnr(pnen_runtime.load(name, precision="fp32", strict=True)(image), expected) >= 80
     assert psnr(pnen_runtime.load(name, strict=True)(image), expected) >= 50  # BF16 on some CPUs
+
+
+SCORES = {
+    "denoise": 32.65,
+    "denoise30": 30.89,
+    "denoise50": 28.47,
+    "l0": 36.19,
+    "l0-pnen": 35.22,
+    "l0-tiny": 34.79,
+    "sd": 35.94,
+    "sd-fast": 35.35,
+    "sr2": 34.22,
+    "sr3": 30.99,
+    "sr4": 28.83,
+    "wmf": 36.94,
+}
+"""PSNR on a part of the sample photo. New weights change their row."""
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_each_model_keeps_its_score(name):
+    checkpoint = read_checkpoint(name)
+    task = Task("denoise", {"sigma": 25}) if checkpoint.task.name == "denoise-blind" else checkpoint.task
+    source, target = task.pair(photo(Task("pairs"), checkpoint.model.config.channels)[100:292, 200:452])
+    result = pnen_runtime.load(name, precision="fp32")(task.add_noise(source, np.random.default_rng(0)))
+    assert psnr(result, to_float(target)) == pytest.approx(SCORES[name], abs=0.05)
 
 
 def test_the_models_stay_under_40_mb():
