@@ -16,7 +16,7 @@ def lively(arch="pnen", preset="small", seed=0, **options):
         for name, weight in model.named_parameters():
             if weight.dim() == 4 and ("non_local" in name or any(weight is layer.weight for layer in model.outer[1:])):
                 weight *= 4
-            elif name.endswith("bias"):
+            elif name.endswith(("bias", "levels")):
                 weight.normal_(0, 0.05)
         for module in model.modules():
             if isinstance(module, torch.nn.BatchNorm2d):

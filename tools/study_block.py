@@ -1,11 +1,13 @@
-"""Train a U for σ = 50 with one variant of the block after another, each for the same CPU time, and score them.
+"""Train variants of the U on L0 smoothing, each for the same CPU time, and print a Markdown table of their scores.
 
-Prints a Markdown row for each variant. Choose by validation, on images held out of --data, and never by --test.
+Each run's weights and validation scores stay in --runs, so a study can stop and go on. Choose by validation, on whole
+pictures held out of --data. Give --test only once the choice is made.
 """
 
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,126 +15,152 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from pnen_runtime.pixels.conversion import to_float
+from pnen_runtime.pixels.metrics import psnr
+from pnen_training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from pnen_training.data.batches import Patches
-from pnen_training.devices import fastest_dtype
-from pnen_training.evaluation.predictors import run_model
-from pnen_training.evaluation.scoring import evaluate, mean_score, score
+from pnen_training.data.folders import list_sources
+from pnen_training.data.pairs import Pair, load_pairs
+from pnen_training.data.tasks import Task
+from pnen_training.devices import fastest_dtype, tune_process
+from pnen_training.evaluation.predictors import predictor
 from pnen_training.loop.fast_conv import fast_convolutions
 from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
+from pnen_training.loop.recipe import Recipe
 from pnen_training.loop.run import Request, Run, prepare
-from pnen_training.models.block import AlignedBlock
+from pnen_training.models.block import BlockConfig
+from pnen_training.models.network import Network
 from pnen_training.models.unet import UNet, UNetConfig
 
-TICKS = 3000
-"""The recipe's schedule has this many steps, and follows the clock."""
-MULTIPLE = 64
+TASK = Task("l0")
+STRENGTHS = (1.0, 4.0)
+TRIAL_STEPS = 30
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+BLOCK = BlockConfig(scales=(2, 4, 8), key_width=16, value_width=16, pyramid="recursive", window=32, window_stride=16)
+BODY = UNetConfig(
+    width=32, widths=(48, 64), units=(1, 1, 2), fold=2, normalize=True, gate=True, exact=True, colour=True
+)
+FOURTH_LEVEL = {"widths": (48, 64, 80), "units": (1, 1, 2, 2)}
 
 
 @dataclass(frozen=True)
 class Variant:
-    level: int | None
-    block: dict[str, Any] = field(default_factory=dict)
-    """What differs from the U's usual block."""
-    matching: bool = False
+    """What differs from `BODY`, from `BLOCK` (None for no block) and from the study's recipe."""
 
-    def build(self, usual: UNetConfig) -> UNet:
-        assert usual.block is not None
-        block = replace(usual.block, **self.block) if self.level else None
-        model = UNet(replace(usual, block=block, block_level=self.level or usual.block_level))
-        if self.matching:
-            assert isinstance(model.non_local, AlignedBlock)
-            start_by_matching(model.non_local)
-        return model
+    body: dict[str, Any] = field(default_factory=dict)
+    block: dict[str, Any] | None = field(default_factory=dict)
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    def build(self) -> UNet:
+        return UNet(replace(BODY, block=None if self.block is None else replace(BLOCK, **self.block), **self.body))
 
 
 VARIANTS = {
-    "none": Variant(None),
-    "level-3": Variant(3),
-    "level-3-matching": Variant(3, matching=True),
-    "level-2": Variant(2),
-    "level-2-matching": Variant(2, matching=True),
-    "level-2-wide": Variant(2, {"key_width": 32, "value_width": 32}),
-    "level-2-window": Variant(2, {"window": 32, "window_stride": 24}),
-    "level-1": Variant(1),
+    "colour": Variant(),
+    "none": Variant(block=None),
+    "fourth-level": Variant(FOURTH_LEVEL, block=None),
+    "no-colour": Variant({"colour": False}),
+    "adaptive": Variant({"adaptive": True}),
+    "colour-and-fourth-level": Variant(FOURTH_LEVEL),
+    "patch-128": Variant(recipe={"patch": 128, "batch": 4}),
+    "patch-256x2": Variant(recipe={"batch": 2}),
+    "units-0-2-3": Variant({"units": (0, 2, 3)}),
 }
 
 
-@torch.no_grad()
-def start_by_matching(block: Any) -> None:
-    """Keys start as the query and the pyramid as means, so that a pixel attends to its like from the first step."""
-    torch.nn.init.orthogonal_(block.query[0].weight)
-    for key in block.key:
-        key.load_state_dict(block.query[0].state_dict())
-    for halve in block.halve:
-        halve.weight.copy_(torch.eye(halve.in_channels)[:, :, None, None] / 4)
-        halve.bias.zero_()
+@contextmanager
+def training(variant: Variant, run: Run, steps: int, seed: int) -> Iterator[tuple[UNet, Callable[[int], None]]]:
+    """A fresh model, and a function that takes the step of a given number."""
+    torch.manual_seed(seed)
+    model = variant.build().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    recipe, dtype = replace(run.recipe, steps=steps, **variant.recipe), fastest_dtype(torch.device("cpu"))
+    optimizer, patches = new_optimizer(model, recipe, dtype), Patches(run.training, TASK, recipe, seed)
 
+    def take(step: int) -> None:
+        source, target = patches.batch(step, rank=0)
+        with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
+            outputs = model.outputs(source)
+        loss = training_loss(outputs, target, recipe.at(step))
+        model.zero_grad()
+        loss.backward()
+        optimizer.step(step, loss.item())
 
-def train_for(seconds: float, model: UNet, run: Run, seed: int) -> int:
-    """Returns how many steps it took."""
-    dtype = fastest_dtype(torch.device("cpu"))
-    optimizer, patches = (
-        new_optimizer(model, run.recipe, dtype),
-        Patches(run.training, run.start.task, run.recipe, seed),
-    )
     with fast_convolutions(model, dtype):
-        steps, start = 0, time.process_time()
-        while (tick := int(TICKS * (time.process_time() - start) / seconds)) < TICKS:
-            source, target = patches.batch(tick, rank=steps)  # the tick sets the stage, and the rank a fresh draw
-            with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
-                outputs = model.outputs(source)
-            loss = training_loss(outputs, target, run.recipe.at(tick))
-            model.zero_grad()
-            loss.backward()
-            optimizer.step(tick, loss.item())
-            steps += 1
-    return steps
+        yield model, take
 
 
-def scores(model: UNet, run: Run, test: Path) -> tuple[float, float]:
-    """PSNR on the whole held-out images, and on `test`, in the precision of the training."""
-    task, dtype = run.start.task, fastest_dtype(torch.device("cpu"))
+def relative_time(variant: Variant, run: Run) -> float:
+    """Of a run of `variant`, against one without a block. They take turns, so that a busy machine slows both alike."""
 
-    def predict(image: NDArray[np.float32]) -> NDArray[np.float32]:
-        """The variants pad to different multiples, so all get the same mirrored margin first."""
-        height, width = image.shape[:2]
-        padded = np.pad(image, ((0, -height % MULTIPLE), (0, -width % MULTIPLE), (0, 0)), "reflect")
-        return run_model(model, padded)[:height, :width]
+    def seconds(take: Callable[[int], None], step: int) -> float:
+        start = time.process_time()
+        take(step)
+        return time.process_time() - start
 
-    with fast_convolutions(model, dtype), torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
-        held_out = statistics.fmean(
-            score(predict(task.add_noise(clean, np.random.default_rng(index))), clean, 1).psnr
-            for index, clean in enumerate(to_float(pair.target) for pair in run.validation)
+    with (
+        training(variant, run, TRIAL_STEPS, 0) as (_, ours),
+        training(VARIANTS["none"], run, TRIAL_STEPS, 0) as (_, base),
+    ):
+        for step in (0, TRIAL_STEPS - 1):  # the first step of each shape builds its kernels
+            ours(step)
+            base(step)
+        times = np.sum([(seconds(ours, step), seconds(base, step)) for step in range(TRIAL_STEPS)], axis=0)
+    return float(times[0] / times[1])
+
+
+def scores(model: Network, pairs: list[Pair]) -> list[float]:
+    """PSNR at each of `STRENGTHS`."""
+
+    def at(strength: float) -> float:
+        predict = predictor(model.eval(), "window", TASK, strength)
+        return statistics.fmean(
+            psnr(predict(to_float(pair.input)).clip(0, 1), to_float(TASK.at(strength).pair(pair.input)[1]))
+            for pair in pairs
         )
-        return held_out, mean_score(evaluate({"model": predict}, task, test)["model"]).psnr
+
+    with fast_convolutions(model, torch.float32):
+        return [at(strength) for strength in STRENGTHS]
+
+
+def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
+    steps = run.recipe.steps if variant == VARIANTS["none"] else round(run.recipe.steps / relative_time(variant, run))
+    with training(variant, run, steps, seed) as (model, take):
+        for step in range(steps):
+            take(step)
+    return Checkpoint(model, TASK, {"step": steps, "scores": scores(model, run.validation)})
 
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(VARIANTS)))
-@click.option("--data", required=True, type=FOLDER)
-@click.option("--test", required=True, type=FOLDER)
-@click.option("--minutes", type=click.FloatRange(0, min_open=True), default=4.5, help="Of CPU, for each run.")
+@click.option("--data", required=True, multiple=True, type=FOLDER)
+@click.option("--runs", required=True, type=click.Path(file_okay=False, path_type=Path))
+@click.option("--test", type=FOLDER)
+@click.option(
+    "--steps", "budget", type=click.IntRange(1), default=2400, help="Each run takes as long as these without a block."
+)
 @click.option("--seed", "seeds", multiple=True, type=int, default=(0, 1))
-def study(names: Sequence[str], data: Path, test: Path, minutes: float, seeds: Sequence[int]) -> None:
+def study(
+    names: Sequence[str], data: tuple[Path, ...], runs: Path, test: Path | None, budget: int, seeds: Sequence[int]
+) -> None:
     torch.set_num_threads(1)
-    options = {"task_options": {"sigma": 50}, "model_options": {"arch": "unet-pnb"}, "recipe_options": {"steps": TICKS}}
-    run = prepare(Request("denoise", (data,), Path("never-written.pt"), overwrite=True, **options))  # type: ignore[arg-type]
-    run = replace(run, recipe=replace(run.recipe, most_trimmed=0))  # no variant pads, see `scores`
-    usual = run.start.model.config
-    assert isinstance(usual, UNetConfig)
-    print("| block | steps | validation, each seed | test, each seed |\n|---|---|---|---|")
+    tune_process()
+    recipe = {"steps": budget, "strengths": STRENGTHS, "patch": 256, "batch": 1}
+    run = prepare(Request("l0", data, runs / "unused.pt", model_options={"arch": "unet-pnb"}, recipe_options=recipe))
+    tests = list(load_pairs(TASK, list_sources(TASK, test), 3)) if test else []
+    sets = ["validation", "test"] if test else ["validation"]
+    heads = ["variant", "steps", *(f"{name}, strength {strength:g}" for name in sets for strength in STRENGTHS)]
+    print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
     for name in names or VARIANTS:
         steps, results = [], []
         for seed in seeds:
-            torch.manual_seed(seed)
-            model = VARIANTS[name].build(usual).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-            steps.append(train_for(60 * minutes, model, run, seed))
-            results.append(scores(model, run, test))
+            if not (path := runs / f"{name}-{budget}-seed{seed}.pt").exists():
+                write_checkpoint(path, trained(VARIANTS[name], run, seed))
+            done = read_checkpoint(path)
+            steps.append(done.history["step"])
+            results.append(done.history["scores"] + (scores(done.model, tests) if tests else []))
         columns = (", ".join(f"{value:.2f}" for value in column) for column in zip(*results, strict=True))
         print(f"| `{name}` | {statistics.fmean(steps):,.0f} | {' | '.join(columns)} |", flush=True)
 

@@ -44,6 +44,21 @@ def test_a_run_resumes(photos, tmp_path):
     assert checkpoint.read_checkpoint(path).resume["step"] == 4
 
 
+def test_a_run_of_the_earlier_u_resumes_with_the_options_that_began_it(photos, tmp_path, capsys):
+    start, path = HERE / "v2" / "unet.pt", tmp_path / "a.pt"
+    flags = ["--task", "l0", "--data", str(photos), "-o", str(path)]
+    assert train([*flags, "--init", str(start), "--steps", "2"]) == 0
+    content = torch.load(path, weights_only=True)
+    content |= {"format_version": 2, "model": torch.load(start, weights_only=True)["model"]}
+    content["history"]["recipe"] |= {"corner_weight": 0.02, "polish_steps": 2500, "vivid": False}
+    torch.save(content, path)
+    options = ["--arch", "unet-pnb", "--widths", "8", "8", "--units", "1", "1"]
+    assert train([*flags, *options, "--steps", "4", "--resume"]) == 0
+    resumed = checkpoint.read_checkpoint(path)
+    assert resumed.resume["step"] == 4 and resumed.model.config == load_checkpoint(start).config
+    assert "polishing" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("path", GRAPHS, ids=label)
 def test_an_export_gives_what_its_checkpoint_gave(path):
     expected = np.load(path.with_name("expected.npz"))

@@ -27,7 +27,7 @@ def test_a_checkpoint_describes_its_own_model(tmp_path, options):
     model = lively(**options)
     save_checkpoint(model, tmp_path / "a.pt")
     loaded, image = load_checkpoint(tmp_path / "a.pt"), noise(9, 9, model.config.channels)
-    assert torch.load(tmp_path / "a.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "a.pt", weights_only=True)["format_version"] == 3
     assert not loaded.training
     assert np.array_equal(run_model(loaded, image), run_model(model, image))
 
@@ -64,7 +64,7 @@ def flip_a_bit(path):
         (lambda p: p.write_bytes(p.read_bytes()[:5000]), "truncated"),
         (flip_a_bit, "checksums"),
         (lambda p: torch.save(lively().state_dict(), p), "not a pnen checkpoint"),
-        (lambda p: rewrite(p, lambda c: c.update(format_version=3)), "format 3.*upgrade"),
+        (lambda p: rewrite(p, lambda c: c.update(format_version=4)), "format 4.*upgrade"),
         (lambda p: rewrite(p, lambda c: c["weights"].pop("entry.bias")), "damaged"),
         (lambda p: rewrite(p, lambda c: c["weights"]["entry.bias"].fill_(np.nan)), "NaN.*entry.bias"),
     ],

@@ -22,7 +22,7 @@ from .models.network import Network
 from .models.presets import describe, rebuild
 
 FORMAT = "pnen-checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 OWN_NETWORK = "to deploy a network of your own, load it in Python and call pnen_export.export (docs/own-network.md)"
 

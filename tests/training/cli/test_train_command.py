@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,14 +15,18 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tiny import lively
 
+from pnen_runtime.exports.shipped import PHOTO
 from pnen_runtime.images import read_image, write_image
-from pnen_training.checkpoint import read_checkpoint, save_checkpoint
+from pnen_runtime.pixels.conversion import to_float
+from pnen_runtime.pixels.metrics import psnr
+from pnen_training.checkpoint import read_checkpoint, save_checkpoint, write_checkpoint
 from pnen_training.cli.train import main
 from pnen_training.data.batches import Patches
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
+from pnen_training.evaluation.predictors import predictor, run_model
+from pnen_training.evaluation.scoring import evaluate, mean_score
 from pnen_training.loop import optimizers, trainer
-from pnen_training.loop.monitor import Monitor
 from pnen_training.loop.recipe import default_recipe
 from pnen_training.loop.run import Request, prepare
 
@@ -279,32 +282,48 @@ def test_unusable_pairs_are_named_even_if_they_come_first(pairs, capsys):
 def test_the_u_trains_and_resumes(command, photos, task, more):
     arguments = [word for word in command("--arch", "unet-pnb", *more, task=task) if word != "--fp32"]
     assert main([*arguments, "--steps", "2"]) == 0
-    assert main([*arguments, "--steps", "12", "--resume"]) == 0
-    history = read_checkpoint("a.pt").history
-    assert history["images"] == 5 and history["validation_psnr"] > history["initial_psnr"]
+    assert main([*arguments, "--steps", "40", "--resume"]) == 0
+    checkpoint = read_checkpoint("a.pt")
+    checkpoint.model.load_state_dict(checkpoint.resume["weights"])
+    predictors, channels = {"u": predictor(checkpoint.model, "window")}, checkpoint.model.config.channels
+    untouched, trained = map(mean_score, evaluate(predictors, checkpoint.task, photos, channels=channels).values())
+    assert checkpoint.history["images"] == 5 and trained.psnr > untouched.psnr + 0.1
 
 
-def test_a_u_ends_on_flat_patches_and_needs_no_small_ones_for_a_task_that_it_knows(photos, tmp_path):
+def test_a_u_needs_no_small_patches_for_a_task_that_it_knows(photos, tmp_path):
     save_checkpoint(lively("unet-pnb"), start := tmp_path / "start.pt", "denoise-blind")
     known, new = (
         prepare(Request(task, (photos,), tmp_path / "a.pt", init=str(start))).recipe
         for task in ("denoise-blind", "denoise")
     )
-    assert known.at(0) == known and new.early_share > 0 and not new.polish_steps
-    assert known.at(known.steps // 2).flat_share < 0.1 < known.at(known.steps - 1).flat_share
+    assert known.at(0) == known and new.early_share > 0
 
 
-@pytest.mark.parametrize(("last_score", "kept_step"), [(30.8, 20), (30.6, 19)])
-def test_polished_weights_win_unless_they_did_harm(photos, tmp_path, monkeypatch, last_score, kept_step):
-    options = {"model_options": {"arch": "unet-pnb", "width": 16}, "recipe_options": {"steps": 20}}
-    run, scores = (
-        prepare(Request("denoise-blind", (photos,), tmp_path / "a.pt", **options)),
-        iter([22, 31, 30.8, last_score]),
-    )
-    monkeypatch.setattr(Monitor, "_validate", lambda self, step: next(scores))
-    with closing(Monitor(run, run.start.model, 0, tmp_path / "logs")) as monitor:
-        assert all(monitor.save(step, {}) for step in (2, 19, 20))
-    assert read_checkpoint(run.output).history["step"] == kept_step
+def test_a_fine_tuned_u_still_keeps_a_plain_colour(photos, tmp_path):
+    save_checkpoint(lively("unet-pnb"), start := tmp_path / "start.pt", "l0")
+    flags = ["--task", "l0", "--data", photos, "--init", start, "--steps", 10, "-o", tmp_path / "a.pt"]
+    assert main(list(map(str, flags))) == 0
+    checkpoint, plain = read_checkpoint(tmp_path / "a.pt"), np.full((70, 90, 3), (1, 0, 0.8), np.float32)
+    assert checkpoint.history["step"] == 10
+    assert np.abs(run_model(checkpoint.model, plain) - plain).max() * 255 < 0.05
+
+
+def test_validation_sees_a_whole_picture(command):
+    image = read_image(PHOTO).pixels
+    write_image("large/photo.png", image)
+    assert main(command("--steps", 1, "--channels", 3, data="large")) == 0
+    checkpoint, clean = read_checkpoint("a.pt"), to_float(image)
+    result = run_model(checkpoint.model, checkpoint.task.add_noise(clean, np.random.default_rng(0)))
+    assert checkpoint.history["validation_psnr"] == pytest.approx(psnr(result.clip(0, 1), clean), abs=1e-3)
+
+
+def test_a_resumed_run_scores_its_best_weights_anew(command):
+    assert main(command("--steps", 2)) == 0
+    checkpoint = read_checkpoint("a.pt")
+    checkpoint.history["validation_psnr"] += 5  # as on easier pictures
+    write_checkpoint(Path("a.pt"), checkpoint)
+    assert main(command("--steps", 10, "--resume")) == 0
+    assert read_checkpoint("a.pt").history["step"] == 10
 
 
 def test_several_folders_train_together(command, photos, tmp_path):

@@ -67,17 +67,6 @@ def test_a_denoising_u_meets_sizes_that_it_has_to_pad():
     assert min(sides) > 64 and len(set(sides)) > 20 and sides.count(128) > 100
 
 
-def test_polishing_dwells_on_saturated_colours():
-    image, task = noise(64, 64, 3), Task("denoise-blind")
-    recipe = replace(unet_recipe(task.name, 1, 32, 1000), patch=4, batch=600, early_share=0, flat_share=0.2)
-
-    def saturated(step):
-        colours = Patches([Pair(Path(), image, image)], task, recipe, seed=0).batch(step, 0)[1][:, :, 0, 0].numpy()
-        return (np.isin(colours, (0, 1)).all(axis=1) & (np.ptp(colours, axis=1) == 1)).sum()
-
-    assert saturated(999) > 3 * max(saturated(500), 1)
-
-
 def test_an_enlarger_mostly_sees_the_detailed_parts_of_an_image():
     image, task = noise(64, 512, 1), Task("sr", {"scale": 2})
     image[:, 170:] = 0.5

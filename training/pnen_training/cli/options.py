@@ -69,7 +69,11 @@ def model_options() -> Decorator:
                 "--widths", type=POSITIVE, many=True, metavar="N", help="unet-pnb: channels of each level (32 48 64)"
             ),
             option(
-                "--units", type=POSITIVE, many=True, metavar="N", help="unet-pnb: units of each level, each way (1 2 3)"
+                "--units",
+                type=click.IntRange(0),
+                many=True,
+                metavar="N",
+                help="unet-pnb: units of each level, each way (1 2 3)",
             ),
         ]
     )

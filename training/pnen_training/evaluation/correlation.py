@@ -27,7 +27,8 @@ def correlation_maps(model: Network, image: NDArray[np.float32], x: int, y: int)
         run_model(model, with_channels(image, model.config.channels))
     queries, keys, _ = seen
 
-    ys, xs = (np.arange(length) * model.config.scale // model.config.fold for length in (height, width))
+    pixels = model.config.fold * model.block_fold  # of the output, for one of the block's map
+    ys, xs = (np.arange(length) * model.config.scale // pixels for length in (height, width))
     panels = [with_channels(image, 3).copy()]
     for level, (scale, key) in enumerate(zip(blocks[-1].scales, keys, strict=True)):
         query = queries[level % len(queries)][0, :, ys[y], xs[x]]

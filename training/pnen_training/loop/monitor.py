@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import statistics
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
@@ -23,23 +25,22 @@ from .run import Run
 
 log = logging.getLogger("pnen")
 
-CROP = 320
-"""Validation looks at this much of the middle of each image, in output pixels."""
+LONGEST = 1024
+"""Validation takes pictures whole, since crops hide what a long reach gains. Beyond this many output pixels a side, it
+takes the middle."""
 COLLAPSE_DB = 6.0
 """Weights that validate this far below the first or the best have diverged."""
-POLISH_DB = 0.3
-"""Validation cannot see what polishing gains, so its latest weights win, unless they are this far below the best."""
 
 
 class Monitor:
     def __init__(self, run: Run, model: Network, step: int, log_folder: Path) -> None:
         self.run, self.model = run, model
-        self.best = copy.deepcopy(run.start.model)
+        self.best = copy.deepcopy(run.start.model).to(next(model.parameters()).device)
         self.history: dict[str, Any] = run.start.history | {"recipe": asdict(run.recipe), "seed": run.seed}
         self.history |= {"data": " + ".join(run.folders), "images": len({pair.path for pair in run.training})}
         self.samples = []
         for index, pair in enumerate(run.validation):
-            size, scale = CROP // pair.scale, pair.scale
+            size, scale = LONGEST // pair.scale, pair.scale
             y, x = (max(0, length - size) // 2 for length in pair.input.shape[:2])
             source = run.start.task.add_noise(
                 to_float(pair.input[y : y + size, x : x + size]), np.random.default_rng(index)
@@ -51,6 +52,8 @@ class Monitor:
             self.history["initial_psnr"] = self._validate(step)
             if "init" in self.history:  # fine-tuning has to beat the weights that it was given
                 self.history |= {"step": 0, "validation_psnr": self.history["initial_psnr"]}
+        elif "validation_psnr" in self.history:  # the pictures may not be those that the run last saw
+            self.history["validation_psnr"] = self._score(self._outputs(self.best))
         self.bar = tqdm(total=run.recipe.steps, initial=step, unit="step", disable=None, dynamic_ncols=True)
 
     def record(self, step: int, loss: float, lr: float) -> None:
@@ -61,11 +64,10 @@ class Monitor:
     def save(self, step: int, resume: dict[str, Any]) -> bool:
         """Validate and write the checkpoint. Returns False, and writes nothing, if the weights have diverged."""
         score = self._validate(step)
-        best = self.history.get("best_psnr", self.history.get("validation_psnr", 0))
+        best = self.history.get("validation_psnr", 0)
         if not score > max(self.history["initial_psnr"], best) - COLLAPSE_DB:
             return False
-        self.history["best_psnr"] = max(best, score)
-        if score >= best - POLISH_DB * self.run.recipe.polishes(step):
+        if score >= best:
             self.best.load_state_dict(self.model.state_dict())
             self.history |= {"step": step, "validation_psnr": score}
         write_checkpoint(self.run.output, Checkpoint(self.best, self.run.start.task, self.history, resume))
@@ -74,15 +76,20 @@ class Monitor:
             log.info("step %d of %d: validation %.2f dB", step, self.run.recipe.steps, score)
         return True
 
-    def _validate(self, step: int) -> float:
-        self.model.eval()
-        outputs = [run_model(self.model, source) for source, _ in self.samples]
-        self.model.train()
+    def _outputs(self, model: Network) -> list[NDArray[np.float32]]:
+        model.eval()
+        return [run_model(model, source) for source, _ in self.samples]
+
+    def _score(self, outputs: list[NDArray[np.float32]]) -> float:
         if not all(np.isfinite(output).all() for output in outputs):
-            return float("nan")
-        score = statistics.fmean(
-            psnr(y.clip(0, 1), target) for y, (_, target) in zip(outputs, self.samples, strict=True)
-        )
+            return math.nan
+        return statistics.fmean(psnr(y.clip(0, 1), right) for y, (_, right) in zip(outputs, self.samples, strict=True))
+
+    def _validate(self, step: int) -> float:
+        outputs = self._outputs(self.model)
+        self.model.train()
+        if math.isnan(score := self._score(outputs)):
+            return score
         self.board.add_scalar("validation/psnr", score, step)
         picture = comparison(self.samples[0][0], outputs[0], self.samples[0][1])
         self.board.add_image(

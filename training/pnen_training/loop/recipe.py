@@ -1,6 +1,11 @@
 """Training hyper-parameters: the paper's, and a fast set for short runs."""
 
+import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
+
+log = logging.getLogger("pnen")
 
 
 @dataclass(frozen=True)
@@ -35,32 +40,28 @@ class Recipe:
     """Flip and turn patches. L0 ties each pixel to those right of it and below, so only a transpose is exact for it."""
     recolour_share: float = 0.0
     """Share of patches with their channels shuffled, half of them as negatives."""
-    corner_weight: float = 0.0
-    """Weight of a flat patch's largest squared error, at its corners, which is lost in a mean. Half get no noise."""
     strengths: tuple[float, float] = (1.0, 1.0)
     """Half of the patches are at other strengths in this range."""
-    polish_steps: int = 0
-    """Those of the last stage, which dwells on flat patches and their corners. It takes at most 15% of the steps."""
     most_trimmed: int = 0
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
     candidates: int = 1
     """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
-    vivid: bool = False
-    """Most flat patches are saturated colours, whose corners are the last to come right."""
-
-    def polishes(self, step: int) -> bool:
-        return bool(self.polish_steps) and step >= self.steps - min(self.polish_steps, 0.15 * self.steps)
 
     def at(self, step: int) -> "Recipe":
-        """The first stage takes more and smaller patches and few flat ones: context and polish only pay later."""
-        if self.polishes(step):
-            return replace(self, flat_share=0.2, corner_weight=200 * self.corner_weight, vivid=True)
+        """The first stage takes more and smaller patches and few flat ones: context only pays later."""
         if step >= self.early_share * self.steps:
             return self
         flat_share = min(self.flat_share, 0.02)
         patch = min(self.early_patch, self.patch) or self.patch * 4 // 7
         batch = round(self.batch * (self.patch / patch) ** 2) if self.early_patch else 2 * self.batch
-        return replace(self, batch=batch, patch=patch, flat_share=flat_share, flat_weight=0.0, corner_weight=0.0)
+        return replace(self, batch=batch, patch=patch, flat_share=flat_share, flat_weight=0.0)
+
+
+def stored_recipe(stored: Mapping[str, Any]) -> Recipe:
+    """The recipe in a checkpoint's history. Format 2 has three more fields, for a stage that no run takes any longer."""
+    if stored.get("polish_steps"):
+        log.warning("this run was to end by polishing flat patches, and goes on without; a new unet-pnb needs none")
+    return Recipe(**{key: stored[key] for key in stored.keys() - {"corner_weight", "polish_steps", "vivid"}})
 
 
 def default_recipe(name: str, task: str, fold: int, steps: int | None) -> Recipe:
@@ -92,15 +93,14 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     grid *= -(-32 * fold // grid)
     lr = 2.4e-3 * min(1, 1500 / recipe.steps) ** 0.25
     recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3)
-    if recipe.flat_weight:
-        recipe = replace(recipe, gradient_weight=0.02, flat_weight=0.0, corner_weight=0.02)
+    # An L1 term on flat patches pulls a hundred times as hard as a photo does, and its pull never fades.
+    recipe = replace(recipe, flat_weight=0.0, gradient_weight=min(recipe.gradient_weight, 0.02))
     if task == "l0":
         recipe = replace(recipe, mirrors=False, recolour_share=0.5)
     if task in ("denoise", "denoise-blind", "sr"):  # padding repeats the last row, whose detail then looks like stripes
         recipe = replace(recipe, most_trimmed=grid - 1)
     if task in ("denoise-blind", "sr"):
-        recipe = replace(recipe, flat_share=0.05, corner_weight=0.003)
         recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
     if task == "sr":
         recipe = replace(recipe, candidates=4)
-    return replace(recipe, polish_steps=2500 if recipe.corner_weight else 0)
+    return recipe

@@ -15,9 +15,9 @@ from ..data.folders import list_sources
 from ..data.pairs import Pair, at_strengths, find_scale, load_pairs, report_trimmed
 from ..data.tasks import Task
 from ..models.network import Network
-from ..models.presets import build_model
+from ..models.presets import as_in_format_2, build_model
 from ..models.unet import UNetConfig
-from .recipe import Recipe, default_recipe, unet_recipe
+from .recipe import Recipe, default_recipe, stored_recipe, unet_recipe
 
 log = logging.getLogger("pnen")
 
@@ -138,19 +138,24 @@ def _check_same_run(request: Request, task: Task, resumed: Checkpoint) -> None:
     config = resumed.model.config
     if request.model_options:
         options: dict[str, Any] = {"channels": config.channels, **request.model_options}
-        if build_model(scale=config.scale, **options).config != config:
+        asked = build_model(scale=config.scale, **options).config
+        if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
+            asked = as_in_format_2(asked)  # which is what the same options gave when the run began
+        if asked != config:
             raise PnenError(f"{request.output} holds another model: repeat all its model options, or give none")
 
 
 def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: bool) -> Recipe:
     given, config = request.recipe_options, start.model.config
     if start.resume:
-        recipe = Recipe(**start.history["recipe"])
+        recipe = stored_recipe(start.history["recipe"])
     else:
         name = given.get("name", "fast" if config.normalize else "paper")
         recipe = default_recipe(name, start.task.name, config.fold, given.get("steps"))
         if name == "fast" and isinstance(config, UNetConfig):
             recipe = unet_recipe(start.task.name, config.fold, start.model.multiple * config.scale, given.get("steps"))
+            if config.exact:
+                recipe = replace(recipe, flat_share=0.0)
             if knows_task:  # small patches would only teach it to do without context
                 recipe = replace(recipe, early_share=0.0)
         if request.init and name == "fast":  # the full rate would undo what the weights know

@@ -73,7 +73,7 @@ def train(run: Run, team: Team, log_folder: Path, save_every: int, mixed_precisi
             source, target = (t.to(device, non_blocking=True) for t in patches.batch(step, team.rank))
             with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
                 outputs = network(source)
-            loss = training_loss(outputs, target, recipe.at(step), source)
+            loss = training_loss(outputs, target, recipe.at(step))
             model.zero_grad()
             usable = scaler.backward(loss, model)
             # One exchange, so that every rank takes the same decisions.

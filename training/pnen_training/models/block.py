@@ -59,20 +59,25 @@ def _embedding(channels: int, width: int, scale: int, pyramid: str) -> nn.Module
 class AlignedBlock(nn.Module):
     """The block on a map whose height and width are multiples of `GRID`, as inside our networks."""
 
-    def __init__(self, channels: int, *, attention: str = "window", **options: Any) -> None:
+    def __init__(
+        self, channels: int, reserved: tuple[int, int] = (0, 0), /, *, attention: str = "window", **options: Any
+    ) -> None:
+        """`reserved` channels of the keys and of the values are left for a subclass to fill."""
         super().__init__()
         self.config = config = BlockConfig(**options)
+        key_width, value_width = config.key_width - reserved[0], config.value_width - reserved[1]
         scales, pyramid = config.scales, config.pyramid
         queries = 1 if config.shared_query else len(scales)
         halvings = scales[-1].bit_length() - 1 if pyramid == "recursive" else 0
         self.halve = nn.ModuleList(nn.Conv2d(channels, channels, 2, stride=2) for _ in range(halvings))
-        self.query = nn.ModuleList(conv(channels, config.key_width, 1) for _ in range(queries))
-        self.key = nn.ModuleList(_embedding(channels, config.key_width, s, pyramid) for s in scales)
-        self.value = nn.ModuleList(_embedding(channels, config.value_width, s, pyramid) for s in scales)
+        self.query = nn.ModuleList(conv(channels, key_width, 1) for _ in range(queries))
+        self.key = nn.ModuleList(_embedding(channels, key_width, s, pyramid) for s in scales)
+        self.value = nn.ModuleList(_embedding(channels, value_width, s, pyramid) for s in scales)
         self.attention = Attention(scales, config.pools, config.window, config.window_stride, attention)
         self.project = conv(len(scales) * config.value_width, channels, 1, gain=0.1)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def embed(self, features: Tensor) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """The queries, keys and values."""
         levels = {1: features}
         for step, halve in enumerate(self.halve):
             levels[2 << step] = halve(levels[1 << step])
@@ -80,7 +85,10 @@ class AlignedBlock(nn.Module):
         queries = [embed(features) for embed in self.query]  # N, m, H, W
         keys = [embed(x) for embed, x in zip(self.key, sources, strict=True)]  # N, m, H/s, W/s     (10)
         values = [embed(x) for embed, x in zip(self.value, sources, strict=True)]  # N, n, H/s, W/s (11)
-        enhanced = self.attention(queries, keys, values)  # N, S·n, H, W                            (12)
+        return queries, keys, values
+
+    def forward(self, features: Tensor) -> Tensor:
+        enhanced = self.attention(*self.embed(features))  # N, S·n, H, W                            (12)
         return features + self.project(enhanced)  # N, C, H, W                                      (13)
 
 

@@ -53,7 +53,7 @@ class MemNet(Network):
         self.exit = self.new_exit(config.width)
         self.mix = WeightedSum(config.blocks)
 
-    def predict(self, features: Tensor, restore: Restore) -> list[Tensor]:
+    def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
         long_term, predictions = [features], []
         for index, memory in enumerate(self.memory):
             if index % 5 == 0:

@@ -49,8 +49,7 @@ class Network(nn.Module):
         self.upsample = BicubicUpsample(config.channels, config.scale) if config.scale > 1 else nn.Identity()
         # When a feature pixel is an input pixel, the entry reads the input rather than its enlargement.
         self.reads_input = config.fold == config.scale
-        step = 1 if self.reads_input else config.fold
-        self.entry = nn.Conv2d(config.channels, config.width, 3 * step, stride=step, padding=step)
+        self.entry = self.new_entry(1 if self.reads_input else config.fold)
         self.outer = [self.entry]
         """The convolutions that read or write pixels."""
         self.blur = BoxBlur()
@@ -121,11 +120,14 @@ class Network(nn.Module):
                 residual = residual[:, 0:channels]
             return start + (residual * (1 / CONTRAST) if self.config.normalize else residual)
 
-        return self.predict(features, restore)
+        return self.predict(features, restore, x)
 
-    def predict(self, features: Tensor, restore: Restore) -> list[Tensor]:
-        """The outputs, from the entry's features."""
+    def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
+        """The outputs, from the features that the entry made of `image`, which is in [0, 1]."""
         raise NotImplementedError
+
+    def new_entry(self, stride: int) -> nn.Conv2d:
+        return nn.Conv2d(self.config.channels, self.config.width, 3 * stride, stride=stride, padding=stride)
 
     def new_exit(self, inputs: int, kernel: int = 3) -> nn.Conv2d:
         """The last convolution of an exit."""

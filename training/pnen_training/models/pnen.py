@@ -48,7 +48,7 @@ class Pnen(Network):
         )
         self.mix = WeightedSum(config.blocks)
 
-    def predict(self, features: Tensor, restore: Restore) -> list[Tensor]:
+    def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
         predictions = []
         for dilated, non_local, exit_ in zip(self.dilated, self.non_local, self.exits, strict=True):
             features = non_local(dilated(features))  # Fₘ: N, d, h, w               (2)

@@ -68,7 +68,8 @@ def build_model(
         options["fold"] = scale
     config_type, network_type = _FAMILIES[family]
     if family == "unet":
-        config = config_type(**options, **_levels(width, blocks, widths, units, deeper))
+        options |= _levels(width, blocks, widths, units, deeper)
+        config = config_type(**options, exact=True, colour=kind == "pnb")
     elif widths is not None or units is not None:
         raise ValueError(f"widths and units belong to unet-pnb; {arch} takes width and blocks")
     else:
@@ -107,6 +108,11 @@ def _block(kind: str, config: BlockConfig, scales: Sequence[int] | None, pyramid
         narrow = min(config.key_width, config.value_width)  # matches the paper's +17k for two blocks
         return replace(config, scales=(1,), pools=(1, 3, 6, 8), pyramid="patch", key_width=narrow, value_width=narrow)
     return None
+
+
+def as_in_format_2(config: UNetConfig) -> UNetConfig:
+    """The U that the same options of `build_model` gave in the releases that wrote checkpoint format 2."""
+    return replace(config, exact=False, colour=False)
 
 
 def describe(config: NetworkConfig) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Rdn(Network):
         else:
             self.exit = nn.Sequential(conv(width, width), nn.ReLU(True), self.new_exit(width, 1))
 
-    def predict(self, features: Tensor, restore: Restore) -> list[Tensor]:
+    def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
         deep, levels = self.shallow(features), []
         for number, dense in enumerate(self.dense, 1):
             deep = dense(deep)

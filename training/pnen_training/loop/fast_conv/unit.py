@@ -50,7 +50,7 @@ class _Unit(torch.autograd.Function):
 
 
 def _forward(library: ctypes.CDLL, unit: ResidualUnit, x: Tensor) -> Tensor:
-    return _Unit.apply(library, x.bfloat16(), unit.first.weight, unit.first.bias, unit.second.weight, unit.second.bias)
+    return _Unit.apply(library, x.bfloat16(), *unit.weights_and_biases())
 
 
 def pays() -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from pnen_runtime.hardware import cpu_has
 
+from ...models.exact import bias_of
 from ...models.unet import ResidualUnit
 from .compiling import compiled
 from .transforms import FILTER
@@ -84,14 +85,13 @@ class _WinogradUnit(torch.autograd.Function):
 
 
 def _unit_forward(unit: ResidualUnit, x: Tensor) -> Tensor:
-    return _WinogradUnit.apply(x, unit.first.weight, unit.first.bias, unit.second.weight, unit.second.bias)
+    return _WinogradUnit.apply(x, *unit.weights_and_biases())
 
 
 def _forward(layer: nn.Conv2d, x: Tensor) -> Tensor:
-    assert layer.bias is not None
     if not (spare := -layer.out_channels % PANEL):
-        return _Winograd.apply(x, layer.weight, layer.bias, layer.dilation[0])
-    weight, bias = F.pad(layer.weight, (0, 0, 0, 0, 0, 0, 0, spare)), F.pad(layer.bias, (0, spare))
+        return _Winograd.apply(x, layer.weight, bias_of(layer), layer.dilation[0])
+    weight, bias = F.pad(layer.weight, (0, 0, 0, 0, 0, 0, 0, spare)), F.pad(bias_of(layer), (0, spare))
     return _Winograd.apply(x, weight, bias, layer.dilation[0])[:, :-spare]
 
 
