@@ -21,6 +21,8 @@ class Fold:
 
     stretch: float = 1.0
     shift: float = 0.0
+    repeats: bool = False
+    """The entry's border is the nearest pixel, rather than zeros."""
 
 
 @dataclass(frozen=True)
@@ -111,11 +113,13 @@ def _keeps_size(link: FusedConv) -> bool:
 
 
 def _fold(graph: LayerGraph, link: FusedConv) -> Fold | None:
-    conv = link.conv
-    if link.spread > 1 or _geometry(conv) != (6, 2, 1, 2, 2, 2, 2) or graph.least > 1 or graph.multiple % 2:
+    conv, source = link.conv, graph.layers[link.conv.inputs[0]]
+    repeats = (source.op, source.options.get("size")) == ("edge_pad", 2)
+    pads = (0 if repeats else 2,) * 4
+    if link.spread > 1 or _geometry(conv) != (6, 2, 1, *pads) or graph.least > 1 or graph.multiple % 2:
         return None
-    stretch, shift, source = 1.0, 0.0, graph.layers[conv.inputs[0]]
+    stretch, shift, source = 1.0, 0.0, graph.layers[source.inputs[0]] if repeats else source
     while source.op == "affine" and all(len(source.options[key]) == 1 for key in ("scale", "shift")):
         stretch, shift = stretch * float(source.options["scale"]), shift + stretch * float(source.options["shift"])
         source = graph.layers[source.inputs[0]]
-    return Fold(stretch, shift) if source.name == INPUT else None
+    return Fold(stretch, shift, repeats) if source.name == INPUT else None

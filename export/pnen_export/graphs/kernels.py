@@ -1,7 +1,6 @@
 """A layer graph on libpnen's operators, which keep features as N×H×W×C and fuse what follows a convolution."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
-from .chains import FOLDED, Chain, Fold, chained
+from .chains import FOLDED, Chain, chained
 from .fusion import ACTIVATIONS, FusedConv, Restore
 from .writer import GraphWriter
 
@@ -23,7 +22,7 @@ FEW_CHANNELS = 3
 
 class KernelWriter(GraphWriter):
     def __init__(self, graph: LayerGraph, exact: frozenset[str] = frozenset()) -> None:
-        """The convolutions in `exact` stay in FP32 on a BF16 path."""
+        """The layers in `exact` stay in FP32 on a BF16 path."""
         super().__init__(graph, "mha")
         self._exact = exact
         self._channels_last: set[str] = set()
@@ -97,13 +96,15 @@ class KernelWriter(GraphWriter):
         """A fold pads the input by itself, and the network's last exit crops by itself."""
         fold, restore = chain.fold, chain.restore
         planes = not fold and self._reads_planes(chain.links[0])
-        scalars = [*astuple(fold or Fold()), restore.scale if restore else 1]
+        scalars = [*((fold.stretch, fold.shift) if fold else (1, 0)), restore.scale if restore else 1]
         inputs = [INPUT if fold else self._tensor(chain.source, not planes), self.b.constant(scalars, np.float32)]
         attributes = {
             "layers": len(chain.links),
             "fold": self.graph.multiple if fold else 0,
             "restore": int(bool(restore)),
         }
+        if fold and fold.repeats:
+            attributes |= self._since_version_2(repeat=1)
         for index, link in enumerate(chain.links):
             constants, own = self._layer(link, planes and not index, folded=bool(fold) and not index)
             inputs += constants
@@ -117,6 +118,11 @@ class KernelWriter(GraphWriter):
     def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
         return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)
 
+    def _since_version_2(self, **attributes: int) -> dict[str, int]:
+        """An older libpnen would ignore these attributes. It refuses a graph of the newer domain instead."""
+        self.versions[DOMAIN] = 2
+        return attributes
+
     def _write_other(self, layer: Layer) -> None:
         module = layer.options.get("module")
         if module is not None and not module.pools:
@@ -128,9 +134,21 @@ class KernelWriter(GraphWriter):
                 queries=layer.options["queries"],
                 window=module.window * windowed,
                 stride=module.stride * windowed,
+                **self._since_version_2(exact=1) if layer.name in self._exact else {},
             )
             self._keep(layer.name, tensor, channels_last=True)
+            return
+        if factor := self._shrinks_input(layer):
+            attributes = self._since_version_2(factor=factor, multiple=self.graph.multiple)
+            self._keep(layer.name, self._ours("Shrink", [INPUT], attributes), channels_last=False)
             return
         stays = OPERATORS[layer.op].per_pixel and not self._channels_last.isdisjoint(layer.inputs)
         inputs = [self._tensor(x, stays) for x in layer.inputs]
         self._keep(layer.name, self.write_layer(layer, inputs, np.float32, channel_axis=3 if stays else 1), stays)
+
+    def _shrinks_input(self, layer: Layer) -> int | None:
+        """The factor, if the layer is the mean of squares of the input, which then needs no padded copy."""
+        if (layer.op, layer.inputs, self.graph.least) != ("average_pool", (INPUT,), 1) or any(layer.options["pads"]):
+            return None
+        factor = layer.options["stride"]
+        return factor if layer.options["kernel"] == (factor, factor) and self.graph.multiple % factor == 0 else None
