@@ -15,6 +15,8 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.manifest import File, Manifest, format_version, read_manifest
+from pnen_runtime.exports.records import from_json
+from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.exports.weights import WIDENED, with_weights
 
 from .staging import Stage, stage
@@ -90,7 +92,9 @@ def _with_header(model: bytes, weights: File | None) -> bytes:
         key, text = pb.entry(value)
         if key != METADATA_KEY.encode():
             return value
-        header = json.loads(text) | {"format_version": format_version(weights), "weights": weights and asdict(weights)}
+        header = json.loads(text)
+        version = format_version(from_json(ModelSpec, header["model"], "model"), weights)
+        header |= {"format_version": version, "weights": weights and asdict(weights)}
         return pb.encode([(pb.ENTRY_KEY, key), (pb.ENTRY_VALUE, json.dumps(header).encode())])
 
     return pb.encode((n, changed(value) if n == pb.MODEL_METADATA else value) for n, value in pb.fields(model))

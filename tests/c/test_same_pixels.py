@@ -62,18 +62,42 @@ def test_across_tiles(programs, kinds, kind, channels, dtype):
     assert compare(programs, fused(kinds[kind]), image, view={"padding": 3}, memory=1).tiles >= 4
 
 
-def with_rule(manifest, folder, strength):
-    """A copy of an export, with another rule for its strength."""
+def described(manifest, folder, **fields):
+    """A copy of an export, with other fields in the description of its model."""
     original, path = read_manifest(manifest), shutil.copytree(manifest.parent, folder / "copy") / manifest.name
-    path.write_text(replace(original, model=replace(original.model, strength=strength)).to_json())
+    path.write_text(replace(original, model=replace(original.model, **fields)).to_json())
     return path
+
+
+@pytest.mark.parametrize(
+    ("fields", "memory", "whole"),
+    [({}, 1, False), ({"tiling": "faded"}, 1, False), ({"tiling": "never"}, 1, True), ({"max_side": 500}, 999, False)],
+)
+def test_a_thin_image_is_tiled_as_the_export_says(programs, kinds, tmp_path, fields, memory, whole):
+    model = fused(described(kinds["colour"], tmp_path, **fields))
+    assert (compare(programs, model, picture((1, 2000, 3), "uint8"), memory=memory).tiles == 1) == whole
+
+
+@pytest.mark.parametrize("fields", [{"scale": 2}, {"tiling": "never", "max_side": 500}])
+def test_both_refuse_what_the_description_does_not_fit(programs, kinds, tmp_path, fields):
+    model, image = fused(described(kinds["colour"], tmp_path, **fields)), noise(1, 501, 3)
+    with pytest.raises(PnenError):
+        load(model, backend="cpu")(image)
+    assert programs.drive(model, image, backend="cpu").status != OK
+
+
+@pytest.mark.parametrize("alpha", [255, 90, np.tri(20, 30) * 200 + 55], ids=["opaque", "even", "shaped"])
+def test_enlarged_alpha(programs, kinds, alpha):
+    image = picture((20, 30, 4), "uint8")
+    image[..., 3] = alpha
+    assert compare(programs, kinds["sr"], image).image[-1, 0, 3] == image[-1, 0, 3]
 
 
 @pytest.mark.parametrize("strength", [0.25, 3.3])
 @pytest.mark.parametrize("mixes", [False, True])
 @pytest.mark.parametrize(("kind", "channels"), [("colour", 1), ("colour", 4), ("grey", 3)])
 def test_strength(programs, kinds, tmp_path, kind, channels, mixes, strength):
-    model = with_rule(kinds[kind], tmp_path, Strength(0.25, 4, 0.7, mixes))
+    model = described(kinds[kind], tmp_path, strength=Strength(0.25, 4, 0.7, mixes))
     result = compare(programs, model, picture((9, 14, channels), "uint16"), settings={"strength": strength})
     assert result.strengths == "0.25 to 4"
 
@@ -89,7 +113,7 @@ def test_strength(programs, kinds, tmp_path, kind, channels, mixes, strength):
     ],
 )
 def test_a_strength_is_refused_in_the_same_words(programs, kinds, tmp_path, kind, rule, strength, offered):
-    model, image = with_rule(kinds[kind], tmp_path, rule), noise(2, 2, 3)
+    model, image = described(kinds[kind], tmp_path, strength=rule), noise(2, 2, 3)
     with pytest.raises(ValueError) as refusal:
         load(model)(image, strength=strength)
     result = programs.drive(model, image, strength=strength)

@@ -10,7 +10,7 @@
 
 #define FORMAT "pnen-export"
 #define METADATA_KEY "pnen"
-enum { FORMAT_VERSION = 2, MOST_VARIANTS = 1024 };
+enum { FORMAT_VERSION = 3, MOST_VARIANTS = 1024 };
 enum { METADATA_PROPS = 14 }; /* a field of ONNX's ModelProto */
 
 #define TEXT(array) (array), sizeof(array)
@@ -38,16 +38,25 @@ static void read_spec(const Record *parent, ModelSpec *spec) {
     record_int(&r, "context", &context);
     record_field(&r, "global_scores", JSON_FLOAT, OPTIONAL);
     read_strength(&r, &spec->strength);
+    strcpy(spec->tiling, "seamless");
+    record_string(&r, "tiling", OPTIONAL, TEXT(spec->tiling));
+    Json limit = record_field(&r, "max_side", JSON_INT, NULLABLE);
+    int64_t max_side = limit.type ? json_int(limit) : 0;
 
-    const char *attention = spec->attention;
+    const char *attention = spec->attention, *tiling = spec->tiling;
     record_require(&r, (channels == 1 || channels == 3) && 1 <= scale && scale <= LARGEST_SCALE,
                    "a model cannot have %lld channels and scale %lld", (long long)channels, (long long)scale);
     record_require(&r, same(attention, "window") || same(attention, "global") || same(attention, "none"),
                    "unknown attention '%s'", attention);
     record_require(&r, 1 <= align && align <= context && context <= 65536 && context % align == 0,
                    "context %lld is not a sane multiple of align %lld", (long long)context, (long long)align);
+    record_require(&r, same(tiling, "seamless") || same(tiling, "faded") || same(tiling, "never"),
+                   "unknown tiling '%s'", tiling);
+    record_require(&r, !limit.type || (context <= max_side / 3 && max_side <= INT32_MAX),
+                   "max_side %lld is not sane with a context of %lld", (long long)max_side, (long long)context);
+    if (same(attention, "global") && same(tiling, "seamless")) strcpy(spec->tiling, "never");
     spec->channels = (size_t)channels, spec->scale = (size_t)scale;
-    spec->align = (size_t)align, spec->context = (size_t)context;
+    spec->align = (size_t)align, spec->context = (size_t)context, spec->max_side = (size_t)max_side;
 }
 
 bool is_plain_name(const char *name) {
@@ -190,7 +199,9 @@ pnen_status parse_graph_header(Bytes graph, const char *path, GraphHeader *heade
     Bytes text = {NULL, 0};
     if (!graph.size) return fail(PNEN_ERROR_MODEL, "%s is empty", path);
     if (!find_metadata(graph, &text)) return fail(PNEN_ERROR_MODEL, "%s is truncated, or is not an ONNX file", path);
-    if (!text.data) return fail(PNEN_ERROR_MODEL, "%s was not written by pnen-export: " OWN_NETWORK, path);
+    if (!text.data)
+        return fail(PNEN_ERROR_MODEL, "%s was not written by pnen-export; export it first: pnen-export --ckpt %s", path,
+                    path);
 
     pnen_status status = PNEN_OK;
     Record r = {.where = "header", .status = &status};

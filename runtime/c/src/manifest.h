@@ -1,8 +1,7 @@
 /* The manifest of an export, NAME.json, and the header inside each ONNX file; see manifest.py and graph_header.py. */
 #pragma once
 
-#include <limits.h>
-
+#include "os.h"
 #include "pnen.h"
 #include "sha256.h"
 #include "spec.h"

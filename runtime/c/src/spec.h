@@ -14,13 +14,14 @@ typedef struct {
 } Strength;
 
 typedef struct {
-    char task[WORD_SIZE], attention[WORD_SIZE];
+    char task[WORD_SIZE], attention[WORD_SIZE], tiling[WORD_SIZE];
     size_t channels, scale;
-    size_t align;   /* a tile that starts on a multiple of this sees the same windows as the whole image */
-    size_t context; /* what a tile needs on each side beyond the part that is kept */
+    size_t align;    /* a tile that starts on a multiple of this sees the same windows as the whole image */
+    size_t context;  /* what a tile needs on each side beyond the part that is kept */
+    size_t max_side; /* the graph takes no longer side, or 0 for any */
     Strength strength;
 } ModelSpec;
 
 static inline bool can_be_tiled(const ModelSpec *spec) {
-    return !same(spec->attention, "global");
+    return !same(spec->tiling, "never");
 }

@@ -28,6 +28,7 @@ Span span_at(Axis axis, size_t index, const ModelSpec *spec) {
 }
 
 Axis evened(Axis axis, const ModelSpec *spec) {
+    if (spec->max_side) return axis; /* such a graph pads every tile to one shape itself */
     size_t longest = 0;
     for (size_t i = 0; i < axis.count; i++) longest = larger(longest, span_at(axis, i, spec).read.size);
     axis.read = longest + (axis.length - longest) % spec->align; /* so that the last tile, too, starts aligned */
@@ -57,9 +58,10 @@ static bool next_cut(Cut *cut, const ModelSpec *spec) {
 
 Grid plan_tiles(size_t height, size_t width, const ModelSpec *spec, uint64_t max_pixels, size_t max_side) {
     size_t longest = max_side ? larger(max_side, smallest_side(spec)) : SIZE_MAX;
+    if (spec->max_side) longest = smaller(longest, spec->max_side);
     if (max_pixels < smallest_tile(spec)) max_pixels = smallest_tile(spec);
     Grid best = {axis_of(height, height, spec), axis_of(width, width, spec)};
-    if (!can_be_tiled(spec) || ((uint64_t)height * width <= max_pixels && larger(height, width) <= longest))
+    if (!can_be_tiled(spec) || (padded_pixels(height, width, spec) <= max_pixels && larger(height, width) <= longest))
         return best;
 
     double least = 0;
@@ -68,7 +70,8 @@ Grid plan_tiles(size_t height, size_t width, const ModelSpec *spec, uint64_t max
         Cut col = cut_into(width, 1, spec);
         do {
             double work = (double)row.total * (double)col.total;
-            bool fits = row.longest <= longest && col.longest <= longest && row.longest * col.longest <= max_pixels;
+            bool fits = row.longest <= longest && col.longest <= longest &&
+                        padded_pixels(row.longest, col.longest, spec) <= max_pixels;
             if (fits && (least == 0 || work <= least)) best = (Grid){row.axis, col.axis}, least = work;
         } while (next_cut(&col, spec));
     } while (next_cut(&row, spec));

@@ -39,6 +39,11 @@ static inline uint64_t smallest_tile(const ModelSpec *spec) {
     return (uint64_t)smallest_side(spec) * smallest_side(spec);
 }
 
+/* The most pixels that a network may pad a tile to, which is what its memory goes by. */
+static inline uint64_t padded_pixels(size_t height, size_t width, const ModelSpec *spec) {
+    return (uint64_t)divide_up(height, spec->align) * spec->align * divide_up(width, spec->align) * spec->align;
+}
+
 /* The grid that computes the fewest pixels, with no tile above either limit. A `max_side` of 0 is none. */
 Grid plan_tiles(size_t height, size_t width, const ModelSpec *spec, uint64_t max_pixels, size_t max_side);
 

@@ -4,7 +4,7 @@
 #include "pixels.h"
 #include "tiling.h"
 
-/* A model with global attention is never tiled, so its `context` says nothing of its reach. */
+/* The `context` of a model that is never tiled says nothing of its reach. */
 enum { LEAST_MARGIN = 48 };
 
 static size_t margin_of(const ModelSpec *spec) {

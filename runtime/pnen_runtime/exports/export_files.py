@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..choices import BACKENDS
 from ..errors import PnenError
-from .graph_header import OWN_NETWORK, read_graph_header
+from .graph_header import Foreign, read_graph_header
 from .manifest import File, Manifest, NotOurs, Variant, read_manifest
 from .shipped import resolve
 
@@ -34,13 +34,10 @@ def open_export(source: str | os.PathLike[str]) -> Export:
         return _from_graph(path)
     if suffix in (".plan", ".engine", ".trt"):
         return _from_plan(path)
-    if suffix in (".pt", ".pth", ".ckpt", ".safetensors"):
-        raise PnenError(
-            f"{path} holds PyTorch weights: export it first, with pnen-export --ckpt {path} if it is a pnen "
-            f"checkpoint, or else {OWN_NETWORK}"
-        )
     if not path.exists():
         raise PnenError(f"{path} does not exist")
+    if suffix in (".pt", ".pth", ".ckpt", ".safetensors"):
+        raise Foreign.of(path, "holds PyTorch weights")
     raise PnenError(f"{path} is not an export: expected a .plan, .onnx or .json file")
 
 

@@ -11,7 +11,14 @@ from .records import from_json
 from .spec import ModelSpec
 
 METADATA_KEY = "pnen"
-OWN_NETWORK = "give its module to pnen_export.export(model, 'out/mine'); see docs/own-network.md"
+
+
+class Foreign(PnenError):
+    """The file holds a network, but is no export."""
+
+    @classmethod
+    def of(cls, path: Path, what: str) -> "Foreign":
+        return cls(f"{path} {what}; export it first: pnen-export --ckpt {path}")
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,8 @@ class GraphHeader:
     weights: File | None = None
 
     def to_json(self) -> str:
-        return json.dumps({"format": FORMAT, "format_version": format_version(self.weights), **asdict(self)})
+        version = format_version(self.model, self.weights)
+        return json.dumps({"format": FORMAT, "format_version": version, **asdict(self)})
 
 
 def read_graph_header(path: Path) -> GraphHeader:
@@ -40,4 +48,4 @@ def read_graph_header(path: Path) -> GraphHeader:
                 return from_json(GraphHeader, parse_versioned(text, path, "export"), "header")
             except ValueError as error:
                 raise PnenError(f"{path} is refused: {error}") from error
-    raise PnenError(f"{path} was not written by pnen-export: {OWN_NETWORK}" if fields else f"{path} is empty")
+    raise Foreign.of(path, "was not written by pnen-export") if fields else PnenError(f"{path} is empty")

@@ -11,7 +11,7 @@ from .records import from_json
 from .spec import ModelSpec
 
 FORMAT = "pnen-export"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 PASSED, FAILED, NOT_VALIDATED = "passed", "failed", "not validated"
 
@@ -112,8 +112,10 @@ class Plan:
     """Or "rtx", for TensorRT-RTX. `tensorrt` is the version of whichever it was; neither loads the other's plans."""
 
 
-def format_version(weights: File | None, plan: Plan | None = None) -> int:
+def format_version(model: ModelSpec, weights: File | None, plan: Plan | None = None) -> int:
     """The oldest version that says it all, so that earlier releases open whatever they can."""
+    if model.max_side or model.tiling != ("never" if model.attention == "global" else "seamless"):
+        return 3
     return 2 if weights or (plan and plan.builder != "tensorrt") else 1
 
 
@@ -140,7 +142,7 @@ class Manifest:
             raise PnenError(f"{error}; the graphs keep their weights in it") from error
 
     def to_json(self) -> str:
-        version = format_version(self.weights, self.plan)
+        version = format_version(self.model, self.weights, self.plan)
         return json.dumps({"format": FORMAT, "format_version": version, **asdict(self)}, indent=2) + "\n"
 
 

@@ -33,7 +33,7 @@ class ModelSpec:
     channels: int
     scale: int
     attention: str
-    """`window`, `none`, or `global`, which cannot be tiled."""
+    """`window`, `none` or `global`."""
     align: int
     """A tile that starts on a multiple of this sees the same attention windows as the whole image."""
     context: int
@@ -41,6 +41,14 @@ class ModelSpec:
     global_scores: float = 0.0
     """With global attention, an image of P pixels computes this many times P² scores."""
     strength: Strength | None = None
+    tiling: str = "seamless"
+    """`seamless`; `faded` if the model reads the whole image, so that tiles may differ in tone; or `never`."""
+    max_side: int | None = None
+    """The graph takes no longer side."""
+
+    @property
+    def tiles(self) -> bool:
+        return self.tiling != "never"
 
     def __post_init__(self) -> None:
         if self.channels not in (1, 3) or not 1 <= self.scale <= 64:
@@ -49,3 +57,9 @@ class ModelSpec:
             raise ValueError(f"unknown attention {self.attention!r}")
         if not 1 <= self.align <= self.context <= 65536 or self.context % self.align:
             raise ValueError(f"context {self.context} is not a sane multiple of align {self.align}")
+        if self.tiling not in ("seamless", "faded", "never"):
+            raise ValueError(f"unknown tiling {self.tiling!r}")
+        if self.max_side is not None and not 3 * self.context <= self.max_side < 2**31:
+            raise ValueError(f"max_side {self.max_side} is not sane with a context of {self.context}")
+        if (self.attention, self.tiling) == ("global", "seamless"):  # formats 1 and 2 say it only in this way
+            object.__setattr__(self, "tiling", "never")

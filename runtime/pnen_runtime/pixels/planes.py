@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..native import FOLDER
+from ..native import library_path
 from .conversion import from_float, to_float
 
 _BAND = 1 << 16
@@ -27,8 +27,9 @@ class _Rows(ctypes.Structure):
 
 @cache
 def native_loops() -> ctypes.CDLL | None:
-    with suppress(OSError):
-        return ctypes.CDLL(str(FOLDER / "libpnen_planes.so"))
+    if path := library_path("pnen_planes"):
+        with suppress(OSError):
+            return ctypes.CDLL(str(path))
     return None
 
 

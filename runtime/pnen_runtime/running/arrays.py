@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..backends.base import OutOfMemory
 from ..exports.spec import ModelSpec
 from ..pixels.conversion import to_float, with_channels
 from ..pixels.planes import all_finite, join_planes, split_planes
@@ -47,6 +48,7 @@ def run_tiled(
     With `one_shape` the tiles are all alike, and a side may exceed its limit by less than `spec.align`.
     """
     height, width, channels = image.shape
+    one_shape = one_shape and not spec.max_side  # such a graph pads every tile to one shape itself
     axes = plan_tiles(height, width, spec, max_pixels, max_side)
     tiles = list(product(*(evened(spans, spec.align) if one_shape else spans for spans in axes)))
     output = np.empty((height * spec.scale, width * spec.scale, channels), image.dtype)
@@ -54,7 +56,10 @@ def run_tiled(
     for done, (row, col) in enumerate(tiles):
         if progress:
             progress(done, len(tiles))
-        _paste(output, _run_tile(network, spec, _gather(image, row, col, backdrop)), row, col, spec.scale)
+        try:
+            _paste(output, _run_tile(network, spec, _gather(image, row, col, backdrop)), row, col, spec.scale)
+        except MemoryError as error:
+            raise OutOfMemory("out of memory") from error
     if progress:
         progress(len(tiles), len(tiles))
     return output
@@ -70,20 +75,30 @@ def _gather(image: NDArray[Any], row: Span, col: Span, backdrop: NDArray[np.floa
 
 
 def _run_tile(network: Network, spec: ModelSpec, planes: NDArray[np.float32]) -> list[NDArray[np.float32]]:
-    """The sH×sW planes of the result. A grey model takes colour a channel at a time; alpha passes by the network."""
-    colours, alpha = np.split(planes, [1 if len(planes) < 3 else 3])
-    if len(colours) < spec.channels:
-        coloured = network(colours.repeat(spec.channels, axis=0)[None])[0]
-        result = [with_channels(coloured.transpose(1, 2, 0), 1)[..., 0]]
-    else:
-        result = [
-            plane for group in np.split(colours, len(colours) // spec.channels) for plane in network(group[None])[0]
-        ]
-    if len(alpha) and spec.scale > 1:
-        from ..pixels.resize import bicubic  # imports Pillow
+    """The sH×sW planes of the result. Alpha goes through the network only to be enlarged."""
+    colours, alphas = np.split(planes, [1 if len(planes) < 3 else 3])
+    masks = [_enlarged_alpha(network, spec, alpha) if spec.scale > 1 else alpha for alpha in alphas]
+    return [*_through(network, spec, colours), *masks]
 
-        return [*result, bicubic(alpha.transpose(1, 2, 0), *result[0].shape).clip(0, 1)[..., 0]]
-    return [*result, *alpha]
+
+def _through(network: Network, spec: ModelSpec, planes: NDArray[np.float32]) -> list[NDArray[np.float32]]:
+    """A colour model takes grey as grey colour, and a grey model takes colour a channel at a time."""
+    if len(planes) < spec.channels:
+        coloured = network(planes.repeat(spec.channels, axis=0)[None])[0]
+        return [with_channels(coloured.transpose(1, 2, 0), 1)[..., 0]]
+    return [plane for group in np.split(planes, len(planes) // spec.channels) for plane in network(group[None])[0]]
+
+
+def _enlarged_alpha(network: Network, spec: ModelSpec, alpha: NDArray[np.float32]) -> NDArray[np.float32]:
+    """A pixel that equals its eight neighbours keeps its value, so that opaque stays opaque and clear stays clear."""
+    (height, width), around, varies = alpha.shape, np.pad(alpha, 1, "edge"), np.zeros(alpha.shape, bool)
+    for y, x in product(range(3), repeat=2):
+        varies |= around[y : y + height, x : x + width] != alpha
+    result = alpha.repeat(spec.scale, 1).repeat(spec.scale, 0)
+    if varies.any():
+        (drawn,) = _through(network, spec, alpha[None])
+        np.copyto(result, drawn, where=varies.repeat(spec.scale, 1).repeat(spec.scale, 0))
+    return result.clip(0, 1, out=result)
 
 
 def _paste(output: NDArray[Any], result: list[NDArray[np.float32]], row: Span, col: Span, scale: int) -> None:

@@ -1,6 +1,7 @@
 """`load`, and the engine that it returns."""
 
 import logging
+import math
 import os
 from dataclasses import replace
 from functools import partial
@@ -14,12 +15,13 @@ from ..backends.base import Backend, OutOfMemory, Unavailable
 from ..errors import PnenError
 from ..exports.export_files import open_export
 from ..exports.manifest import Variant
+from ..exports.spec import ModelSpec
 from ..pixels.planes import all_finite
 from .arrays import Progress, checked, run_tiled
 from .processes import Slot, claim_device
 from .selection import Selection
 from .strength import check_strength, with_strength
-from .tiling import smallest_side
+from .tiling import padded, smallest_side
 from .wrapping import cut_out, surround
 
 log = logging.getLogger("pnen")
@@ -53,11 +55,17 @@ class _BackendFailure(Exception):
     """Tells a back end's PnenError from one that the caller's progress function raised."""
 
 
-def _run_checked(backend: Backend, batch: NDArray[np.float32]) -> NDArray[np.float32]:
+def _run_checked(backend: Backend, spec: ModelSpec, batch: NDArray[np.float32]) -> NDArray[np.float32]:
+    _, _, height, width = batch.shape
     try:
-        if backend.max_side and max(batch.shape[2:]) > backend.max_side:
-            raise PnenError(f"global attention cannot be tiled, and the plan takes {backend.max_side} pixels a side")
-        if not all_finite(result := backend.run(batch)):
+        for max_side in (backend.max_side, spec.max_side):
+            if max_side and max(height, width) > max_side:
+                raise PnenError(f"the model cannot be tiled, and takes {max_side} pixels a side")
+        result = backend.run(batch)
+        if result.shape != (1, spec.channels, height * spec.scale, width * spec.scale):
+            size = "×".join(map(str, result.shape[:1:-1]))
+            raise PnenError(f"it turns {width}×{height} pixels into {size}, but its export says scale {spec.scale}")
+        if not all_finite(result):
             raise PnenError("the output has NaN or infinite values")
     except PnenError as error:
         raise _BackendFailure from error
@@ -75,6 +83,7 @@ class Engine:
         self._memory = (memory or DEFAULT_MEMORY_MIB) << 20
         self._slot = Slot()
         self._max_pixels = 0
+        self._told_of_fading = False
         self._switch(*selection.open_next())
         selection.export = replace(selection.export, folder=selection.export.folder.absolute())  # for other processes
         least = smallest_side(self._spec) ** 2 * self._variant.bytes_per_pixel
@@ -125,22 +134,44 @@ class Engine:
         pixels = image.shape[0] * image.shape[1]
         if (scores := self._spec.global_scores * pixels**2) > SLOW_SCORES:
             log.warning(
-                "global attention on %.1f megapixels cannot be tiled, and computes %.0f billion scores at a few "
+                "global attention on %.1f megapixels computes %.0f billion scores at a few "
                 "billion a second on a CPU; an export with --attention window is linear in pixels",
                 *(pixels / 1e6, scores / 1e9),
             )
         with self._slot.lock:
             while True:
                 backend = self._backend()
-                network = with_strength(partial(_run_checked, backend), self._spec.strength, strength)
+                network = with_strength(partial(_run_checked, backend, self._spec), self._spec.strength, strength)
                 limits = self._max_pixels, backend.max_side
+                self._tell_of_fading(image, backend)
                 try:
                     return run_tiled(network, self._spec, image, *limits, progress, one_shape=self.backend == "cuda")
-                except _BackendFailure as failure:
-                    self._recover(failure.__cause__, image)
+                except (_BackendFailure, OutOfMemory) as failure:
+                    cause = failure.__cause__ if isinstance(failure, _BackendFailure) else failure
+                    # Only its words are kept: its traceback holds the arrays of the attempt.
+                    problem, exhausted = str(cause), isinstance(cause, OutOfMemory)
+                    del cause
+                self._recover(problem, exhausted, image)
+
+    def _padded_pixels(self, image: NDArray[Any]) -> int:
+        return padded(image.shape[0], self._spec) * padded(image.shape[1], self._spec)
+
+    def _tell_of_fading(self, image: NDArray[Any], backend: Backend) -> None:
+        if self._spec.tiling != "faded" or self._told_of_fading:
+            return
+        max_side = min(backend.max_side or math.inf, self._spec.max_side or math.inf)
+        if max(image.shape[:2]) > max_side:
+            cause = f"takes {max_side} pixels a side"
+        elif (pixels := self._padded_pixels(image)) > max(self._max_pixels, smallest_side(self._spec) ** 2):
+            needed = math.ceil(pixels * self._variant.bytes_per_pixel / 2**20)
+            cause = f"would need --memory {needed} for this one"
+        else:
+            return
+        log.warning("%s reads the whole image, but %s; it runs in tiles, whose tone may differ", self.name, cause)
+        self._told_of_fading = True
 
     def _backend(self) -> Backend:
-        """The back end, which is opened again if this is not the process that loaded it."""
+        """The back end, which is opened again in another process, and after memory ran out."""
         if self._slot.closed:
             raise PnenError("the engine is closed")
         if self._slot.backend:
@@ -155,20 +186,18 @@ class Engine:
             self._switch(*self._selection.open_next())
         return self._backend()
 
-    def _recover(self, error: BaseException | None, image: NDArray[Any]) -> None:
+    def _recover(self, problem: str, exhausted: bool, image: NDArray[Any]) -> None:
         """Try smaller tiles if that can help, and else the next variant."""
-        tile = min(self._max_pixels, image.shape[0] * image.shape[1])
-        if (
-            isinstance(error, OutOfMemory)
-            and self._spec.attention != "global"
-            and tile > smallest_side(self._spec) ** 2
-        ):
+        tile = min(self._max_pixels, self._padded_pixels(image))
+        if exhausted:
+            self._slot.empty()  # a back end keeps all the memory that it has ever taken
+        if exhausted and self._spec.tiles and tile > smallest_side(self._spec) ** 2:
             self._max_pixels = tile // 2
             log.warning("%s ran out of memory; trying tiles of %.2f megapixels", self._variant, self._max_pixels / 1e6)
             return
         if image.dtype.kind == "f" and (peak := float(max(image.max(), -image.min()))) > 16:
-            raise PnenError(f"{error}; expected float pixels near [0, 1], got values up to {peak:g}")  # not its fault
-        self._selection.report(f"{self._variant}: {error}")
+            raise PnenError(f"{problem}; expected float pixels near [0, 1], got values up to {peak:g}")  # not its fault
+        self._selection.report(f"{self._variant}: {problem}")
         self._switch(*self._selection.open_next())
 
     def _switch(self, variant: Variant, backend: Backend) -> None:

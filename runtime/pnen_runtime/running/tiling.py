@@ -32,20 +32,26 @@ def smallest_side(spec: ModelSpec) -> int:
     return 3 * spec.context
 
 
+def padded(side: int, spec: ModelSpec) -> int:
+    """The most that a network may pad a side to, which is what its memory goes by."""
+    return side + -side % spec.align
+
+
 def plan_tiles(
     height: int, width: int, spec: ModelSpec, max_pixels: int, max_side: int | None = None
 ) -> tuple[list[Span], list[Span]]:
     """The rows and columns of the grid that computes the fewest pixels, with no tile above either limit."""
     least = smallest_side(spec)
-    max_pixels, longest = max(max_pixels, least**2), max(max_side or height + width, least)
-    if spec.attention == "global" or (height * width <= max_pixels and max(height, width) <= longest):
+    max_pixels = max(max_pixels, least**2)
+    longest = min(max(max_side or math.inf, least), spec.max_side or math.inf)
+    if not spec.tiles or (padded(height, spec) * padded(width, spec) <= max_pixels and max(height, width) <= longest):
         return _spans(height, height, spec), _spans(width, width, spec)
     options = (
         (row_total * col_total, row_step, col_step)
         for cuts in [_cuts(width, spec, longest)]
         for row_step, tall, row_total in _cuts(height, spec, longest)
         for col_step, wide, col_total in cuts
-        if tall * wide <= max_pixels
+        if padded(tall, spec) * padded(wide, spec) <= max_pixels
     )
     _, row_step, col_step = min(options)
     return _spans(height, row_step, spec), _spans(width, col_step, spec)
@@ -59,7 +65,7 @@ def evened(spans: list[Span], align: int) -> list[Span]:
     return [replace(span, read=slice(start, start + size)) for span, start in zip(spans, starts, strict=True)]
 
 
-def _cuts(length: int, spec: ModelSpec, longest: int) -> list[tuple[int, int, int]]:
+def _cuts(length: int, spec: ModelSpec, longest: float) -> list[tuple[int, int, int]]:
     """Each even way to cut an axis: its step, its longest tile, and the sum of its tiles."""
     counts = range(1, math.ceil(length / spec.context) + 1)
     steps = {max(spec.context, math.ceil(length / count / spec.align) * spec.align) for count in counts}

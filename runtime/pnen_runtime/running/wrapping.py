@@ -11,7 +11,7 @@ from ..pixels.conversion import from_float, to_float
 from .tiling import FEATHER
 
 LEAST_MARGIN = 48
-"""A model with global attention is never tiled, so its `context` says nothing of its reach."""
+"""The `context` of a model that is never tiled says nothing of its reach."""
 
 
 def _margin(spec: ModelSpec) -> int:

@@ -10,9 +10,9 @@ from tiny import lively, noise
 import pnen_runtime
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.conversion import LUMA, from_float, to_float
+from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_runtime.running.arrays import run_tiled
-from pnen_training.evaluation.predictors import run_model
 
 
 @given(
@@ -40,6 +40,9 @@ def test_any_strides_and_read_only_arrays_give_the_same_result(engine):
 
 
 def test_floats_are_not_clipped(engine):
+    pytest.importorskip("torch")
+    from pnen_training.evaluation.predictors import run_model
+
     image = noise(16, 16, 3) * 2 - 0.5
     assert_allclose(result := engine(image), run_model(lively(), image), atol=1e-4)
     assert result.min() < 0 < 1 < result.max()
@@ -50,8 +53,8 @@ def test_grey_goes_through_a_colour_model_as_grey_colour(engine):
     assert_allclose(engine(grey), engine(np.dstack([grey] * 3)) @ LUMA, atol=1e-6)
 
 
-def test_colour_goes_through_a_grey_model_a_channel_at_a_time_and_alpha_is_enlarged():
-    image, seen = noise(5, 6, 4), []
+def test_colour_goes_through_a_grey_model_a_channel_at_a_time():
+    image, seen = noise(5, 6, 3), []
 
     def double(batch):
         seen.append(batch.shape)
@@ -60,7 +63,32 @@ def test_colour_goes_through_a_grey_model_a_channel_at_a_time_and_alpha_is_enlar
     result = run_tiled(double, ModelSpec("sr", 1, 2, "none", 1, 4), image, 10**6)
     assert seen == [(1, 1, 5, 6)] * 3
     assert_array_equal(result[::2, ::2, :3], 1 - image[..., :3])
-    assert_array_equal(result[..., 3:], bicubic(image[..., 3:], 10, 12).clip(0, 1))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_alpha_is_enlarged_by_the_network_where_it_varies(channels):
+    image, calls = noise(9, 12, 4), []
+
+    def enlarged():
+        def network(batch):
+            calls.append(batch.shape)
+            return batch.repeat(2, 2).repeat(2, 3) * 0.5 + 0.25
+
+        calls.clear()
+        return run_tiled(network, ModelSpec("sr", channels, 2, "none", 1, 4), image, 10**6)[..., 3]
+
+    image[..., 3] = np.arange(12) >= 6
+    assert_allclose(enlarged(), np.tile(np.repeat([0, 0.25, 0.75, 1], [10, 2, 2, 10]), (18, 1)), atol=1e-6)
+    image[..., 3] = 0.125
+    assert (enlarged() == 0.125).all() and len(calls) == 3 // channels
+
+
+def test_an_enlarged_outline_is_sharper_than_bicubic():
+    y, x = np.mgrid[-48:48, -48:48]
+    ring = (np.abs(np.hypot(y, x) - 30) < 7).astype(np.float32)[..., None]
+    small = bicubic(ring, 48, 48).clip(0, 1)
+    alpha = pnen_runtime.load("sr2")(np.dstack([noise(48, 48, 3), small]))[..., 3:]
+    assert psnr(alpha, ring) > psnr(bicubic(small, 96, 96).clip(0, 1), ring) + 2
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from tiny import noise
 
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.running.arrays import run_tiled
-from pnen_runtime.running.tiling import evened, plan_tiles, smallest_side
+from pnen_runtime.running.tiling import evened, padded, plan_tiles, smallest_side
 
 specs = st.builds(
     lambda align, n, scale: ModelSpec("l0", 1, scale, "window", align, align * n),
@@ -29,7 +29,7 @@ specs = st.builds(
 def test_tiles_are_aligned_have_their_context_and_keep_to_the_limits(spec, height, width, max_pixels, max_side):
     rows, cols = plan_tiles(height, width, spec, max_pixels, max_side)
     longest = [max(span.read.stop - span.read.start for span in spans) for spans in (rows, cols)]
-    assert longest[0] * longest[1] <= max(max_pixels, smallest_side(spec) ** 2)
+    assert padded(longest[0], spec) * padded(longest[1], spec) <= max(max_pixels, smallest_side(spec) ** 2)
     assert max(longest) <= max(max_side or 3000, smallest_side(spec))
     for spans, length in ((rows, height), (cols, width)):
         assert (spans[0].write.start, spans[-1].write.stop) == (0, length)
@@ -86,3 +86,20 @@ def test_a_12_megapixel_photo_computes_little_twice():
 
 def test_global_attention_is_never_cut():
     assert [len(spans) for spans in plan_tiles(900, 900, ModelSpec("l0", 3, 1, "global", 8, 8), 100)] == [1, 1]
+
+
+@pytest.mark.parametrize("shape", [(1, 100_000), (100_000, 1), (65, 20_000)])
+def test_a_thin_image_is_cut_by_its_padded_size(shape):
+    spec = ModelSpec("l0", 3, 1, "window", 64, 128)
+    tall, wide = (
+        max(span.read.stop - span.read.start for span in spans) for spans in plan_tiles(*shape, spec, 280_000)
+    )
+    assert max(tall, wide) <= 280_000 // (64 if min(shape) == 1 else 128)
+
+
+@pytest.mark.parametrize("one_shape", [False, True])
+def test_no_tile_is_longer_than_the_graph_takes(one_shape):
+    image, sides = noise(70, 333, 1), []
+    spec = ModelSpec("l0", 1, 1, "none", 16, 16, max_side=64)
+    result = run_tiled(lambda batch: sides.extend(batch.shape) or batch, spec, image, 10**9, 500, one_shape=one_shape)
+    assert max(sides) == 64 and np.allclose(result, image)
