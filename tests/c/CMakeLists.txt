@@ -16,8 +16,9 @@ foreach(source drive.c api.c frei0r_host.c ../../examples/c/pnen_pipe.c)
   target_link_libraries(${program} PRIVATE pnen::pnen pthread ${CMAKE_DL_LIBS})
 endforeach()
 
-foreach(program abi internals fuzz)
+foreach(program abi internals system fuzz)
   add_executable(${program} ${program}.c)
+  target_compile_definitions(${program} PRIVATE _GNU_SOURCE)
   target_link_libraries(${program} PRIVATE pnen_objects pnen_kernels)
 endforeach()
 

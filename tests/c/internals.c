@@ -1,7 +1,9 @@
 /* Shows what libpnen's hidden parts make of their input, for the tests to compare with Python. */
+#include "backends/onnxruntime.h"
 #include "backends/plan.h"
 #include "expect.h"
 #include "files.h"
+#include "linux.h"
 #include "tiling.h"
 #include "weights.h"
 
@@ -33,12 +35,26 @@ static void drivers(const char *folder) {
     puts(check_provider(linked_major(folder, NVINFER), 110001) ? pnen_last_error() : "fits");
 }
 
+/* With the processors on stdin allowed, on the machine whose /proc and /sys are in the working directory. */
+static void cores(void) {
+    cpu_set_t allowed = {0};
+    for (size_t cpu; scanf("%zu", &cpu) == 1;) CPU_SET(cpu, &allowed);
+    printf("%d\n", linux_usable_cores(".", &allowed, sizeof allowed));
+}
+
 static void prefix_hashes(Bytes content) {
     char hex[SHA256_HEX_SIZE];
     for (size_t size = 0; size <= content.size; size++) {
         sha256_hex((Bytes){content.data, size}, hex);
         puts(hex);
     }
+}
+
+/* The libraries say when they are loaded. */
+static void preload_from(const char *packages) {
+    ort.packages = path_of("%s", packages), ort.folder = path_of("%s/onnxruntime/capi", packages);
+    preload_cuda();
+    if (check_cudnn()) puts(pnen_last_error());
 }
 
 static void wrapped(Bytes content) {
@@ -81,6 +97,8 @@ int main(int argc, char **argv) {
     EXPECT(argc > 1);
     if (same(argv[1], "tiles")) tiles();
     if (same(argv[1], "drivers")) drivers(".");
+    if (same(argv[1], "cores")) cores();
+    if (same(argv[1], "preload")) preload_from(".");
     for (int i = 2; i < argc; i++) {
         Bytes content;
         EXPECT_OK(read_file(argv[i], &content));

@@ -19,6 +19,8 @@
 #define OS_CUDA_LIBRARY(name) name "64_" /* up to its major version */
 #define OS_TENSORRT_LIBRARY(name) name "_"
 #define OS_AFTER_VERSION ".dll"
+#define OS_CUDA_12_FOLDER "bin" /* in NVIDIA's wheels */
+#define OS_CUDA_13_FOLDER "bin/x86_64"
 typedef wchar_t OsChar;
 typedef struct {
     void *opaque;
@@ -44,6 +46,8 @@ typedef struct {
 #define OS_CUDA_LIBRARY(name) "lib" name ".so."
 #define OS_TENSORRT_LIBRARY(name) "lib" name ".so."
 #define OS_AFTER_VERSION ""
+#define OS_CUDA_12_FOLDER "lib"
+#define OS_CUDA_13_FOLDER "lib"
 typedef char OsChar;
 typedef pthread_mutex_t OsLock;
 typedef pthread_mutex_t OsRecursiveLock;
@@ -96,6 +100,9 @@ void os_recursive_destroy(OsRecursiveLock *lock);
 
 /* Let another thread have this core, if one is waiting. */
 void os_yield(void);
+
+/* Sleep as briefly as the system can. Unlike yielding, this lets a thread move here from another, busy core. */
+void os_nap(void);
 
 /* Have `start_child` called in the child of every fork, on systems that fork. */
 void os_on_fork(void (*start_child)(void));

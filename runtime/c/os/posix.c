@@ -58,6 +58,10 @@ void os_yield(void) {
     sched_yield();
 }
 
+void os_nap(void) {
+    nanosleep(&(struct timespec){.tv_nsec = 50000}, NULL);
+}
+
 void os_on_fork(void (*start_child)(void)) {
     pthread_atfork(NULL, NULL, start_child);
 }

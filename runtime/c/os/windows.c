@@ -137,6 +137,18 @@ void os_yield(void) {
     SwitchToThread();
 }
 
+/* Sleep(1) would last until the next tick, up to 16 ms. */
+void os_nap(void) {
+    const DWORD high_resolution = 2; /* from Windows 10 1803 on */
+    const HANDLE timer = CreateWaitableTimerExW(NULL, NULL, high_resolution, TIMER_ALL_ACCESS);
+    const LARGE_INTEGER after = {.QuadPart = -500}; /* in tenths of a microsecond */
+    if (timer && SetWaitableTimer(timer, &after, 0, NULL, NULL, FALSE))
+        WaitForSingleObject(timer, INFINITE);
+    else
+        SwitchToThread();
+    if (timer) CloseHandle(timer);
+}
+
 void os_on_fork(void (*start_child)(void)) {
     (void)start_child;
 }

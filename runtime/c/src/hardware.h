@@ -3,12 +3,6 @@
 
 #include <stdbool.h>
 
-#include "os.h"
-
 bool cpu_has_bf16(void);
 bool cpu_has_vnni(void);
 bool cpu_has_amx(void);
-
-static inline int usable_cores(void) {
-    return os_usable_cores();
-}

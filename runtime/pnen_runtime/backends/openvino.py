@@ -51,6 +51,7 @@ def open_graph(path: Path, precision: str, threads: int | None, weights: Path | 
         "INFERENCE_PRECISION_HINT": "bf16" if precision == "bf16" else "f32",
         "PERFORMANCE_HINT": "LATENCY",
         "INFERENCE_NUM_THREADS": str(threads or usable_cores()),
+        "ENABLE_CPU_PINNING": "NO",  # a pinned thread cannot leave a core that another program is using
     }
 
     settings = {"load_config": json.dumps({"CPU": config})}

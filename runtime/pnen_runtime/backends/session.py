@@ -15,8 +15,11 @@ from ..exports.spec import INPUT, OUTPUT
 from ..exports.weights import with_weights
 from ..hardware import usable_cores
 from .base import OutOfMemory, Unavailable
+from .gpu import numbers
 
 _OUT_OF_MEMORY = re.compile("out of memory|failed to allocate|bad.alloc|ALLOC_FAILED", re.IGNORECASE)
+_LIMITS_SPINNING = (1, 26)
+"""The first onnxruntime that can."""
 
 
 @cache
@@ -50,6 +53,20 @@ def _whole(path: Path, weights: Path) -> bytes:
         raise PnenError(f"{path.name} does not fit the weights in {weights.name}") from error
 
 
+def _set_threads(options: Any, threads: int | None) -> None:
+    """Left to itself, onnxruntime sees neither affinity nor a quota, pins its threads, and has them spin at length.
+
+    A thread that spins on a shared core keeps from it the very thread that it waits for. So ours spin just long enough
+    to bridge two operators, and not at all if there are more of them than cores.
+    """
+    cores = usable_cores()
+    options.intra_op_num_threads = threads or cores
+    spins = options.intra_op_num_threads <= cores and numbers(onnxruntime().__version__) >= _LIMITS_SPINNING
+    options.add_session_config_entry("session.intra_op.allow_spinning", str(int(spins)))
+    options.add_session_config_entry("session.intra_op.spin_duration_us", "50")
+    options.add_session_config_entry("session.force_spinning_stop", "1")  # decoding needs the cores between runs
+
+
 class Session:
     """An onnxruntime session as a `Backend`. `configure` adjusts the options and returns the providers to use."""
 
@@ -61,11 +78,8 @@ class Session:
         ort, graph = onnxruntime(), _whole(path, weights) if weights else str(path)
         options = ort.SessionOptions()
         options.log_severity_level = 4
-        # Left to itself, onnxruntime counts physical cores, but sees neither affinity nor a container's quota.
-        limited = usable_cores() < (os.cpu_count() or 1)
-        options.intra_op_num_threads = threads or (usable_cores() if limited else 0)
+        _set_threads(options, threads)
         options.enable_mem_pattern = False  # it would keep a plan for every image size ever seen
-        options.add_session_config_entry("session.force_spinning_stop", "1")  # decoding needs the cores between runs
         try:
             self.session = ort.InferenceSession(graph, options, configure(options), enable_fallback=False)
         except Exception as error:  # onnxruntime's exceptions have no common base

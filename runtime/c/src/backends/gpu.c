@@ -81,9 +81,35 @@ void *preload(const char *pattern) {
     return *library.text ? os_load_library(library.text, NULL) : NULL;
 }
 
+/* Only those of the CUDA that onnxruntime was built with: torch may have brought another's, under some of the same
+ * names. From CUDA 13 on they share one folder, and before it each has its own. */
 void preload_cuda(void) {
-    /* Each after those that it needs. */
-    static const char *const names[] = {"cudart", "nvJitLink", "nvrtc", "cublasLt",
-                                        "cublas", "curand",    "cufft", "cudnn"};
-    for (size_t i = 0; i < COUNT(names); i++) preload(path_of("nvidia/*/lib/lib%s.so.*", names[i]).text);
+    static const struct {
+        const char *folder, *library;
+    } parts[] = {
+        /* Each after those that it needs. */
+        {"cuda_runtime", CUDART},
+        {"nvjitlink", OS_CUDA_LIBRARY("nvJitLink")},
+        {"cuda_nvrtc", OS_CUDA_LIBRARY("nvrtc")},
+        {"cublas", OS_CUDA_LIBRARY("cublasLt")},
+        {"cublas", OS_CUDA_LIBRARY("cublas")},
+        {"curand", OS_CUDA_LIBRARY("curand")},
+        {"cufft", OS_CUDA_LIBRARY("cufft")},
+    };
+    int major = linked_major(ort.folder.text, CUDART);
+    if (!major) major = *find_in(ort.packages.text, "nvidia/cu13").text ? 13 : 12;
+    for (size_t i = 0; i < COUNT(parts); i++) {
+        const Path folder = major >= 13 ? path_of("cu%d/" OS_CUDA_13_FOLDER, major)
+                                        : path_of("%s/" OS_CUDA_12_FOLDER, parts[i].folder);
+        preload(path_of("nvidia/%s/%s*", folder.text, parts[i].library).text);
+    }
+    preload("nvidia/cudnn/" OS_CUDA_12_FOLDER "/" OS_CUDA_LIBRARY("cudnn") "*");
+}
+
+pnen_status check_cudnn(void) {
+    if (!*find_in(ort.packages.text, "nvidia_cudnn_cu12-*.dist-info").text ||
+        !*find_in(ort.packages.text, "nvidia_cudnn_cu13-*.dist-info").text)
+        return PNEN_OK;
+    return fail(PNEN_ERROR_BACKEND, "nvidia-cudnn-cu12 and nvidia-cudnn-cu13 are both installed, and overwrite each "
+                                    "other: uninstall both, then install the one for onnxruntime's CUDA (docs/gpu.md)");
 }

@@ -30,3 +30,6 @@ int linked_major(const char *folder, const char *library);
  * finds it already loaded. Returns its handle or null. */
 void *preload(const char *pattern);
 void preload_cuda(void);
+
+/* Refuse the mixture that cuDNN's wheels for two CUDAs leave in their one folder. */
+pnen_status check_cudnn(void);

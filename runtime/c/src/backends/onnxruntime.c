@@ -76,9 +76,9 @@ static pnen_status note_folders(void) {
 
 static pnen_status read_table(void) {
     ort.version = ort.base->GetVersionString();
-    int major = 0, minor = 0; /* asking for a table that it lacks would make it print */
-    sscanf(ort.version, "%4d.%4d", &major, &minor);
-    void (*const *table)(void) = major > 1 || minor >= ORT_OLDEST ? ort.base->GetApi(ORT_OLDEST) : NULL;
+    int major = 0; /* asking for a table that it lacks would make it print */
+    sscanf(ort.version, "%4d.%4d", &major, &ort.minor);
+    void (*const *table)(void) = major > 1 || ort.minor >= ORT_OLDEST ? ort.base->GetApi(ORT_OLDEST) : NULL;
     if (!table)
         return fail(PNEN_ERROR_BACKEND, "onnxruntime %s in %s is too old: 1.%d or later is needed", ort.version,
                     ort.folder.text, ORT_OLDEST);

@@ -11,6 +11,7 @@ typedef struct {
 #undef DECLARE
     const OrtApiBase *base;
     const char *version;
+    int minor; /* of that version */
     OrtEnv *env;
     OrtMemory *cpu_memory;
     Path folder;   /* of the library */

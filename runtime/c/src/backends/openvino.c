@@ -51,10 +51,10 @@ static pnen_status find_device(const OrtDevice **device) {
 }
 
 static pnen_status configure(OrtOptions *options, const Job *job) {
-    char config[160]; /* left to itself, OpenVINO picks BF16 wherever the CPU has it */
+    char config[200]; /* left to itself, OpenVINO picks BF16 wherever the CPU has it, and pins its threads */
     snprintf(config, sizeof config,
              "{\"CPU\": {\"INFERENCE_PRECISION_HINT\": \"%s\", \"PERFORMANCE_HINT\": \"LATENCY\", "
-             "\"INFERENCE_NUM_THREADS\": \"%d\"}}",
+             "\"ENABLE_CPU_PINNING\": \"NO\", \"INFERENCE_NUM_THREADS\": \"%d\"}}",
              same(job->variant->precision, "bf16") ? "bf16" : "f32", job->threads ? job->threads : os_usable_cores());
     const char *const keys[] = {"load_config", "device_type"}, *const values[] = {config, "CPU"};
     const OrtDevice *device;

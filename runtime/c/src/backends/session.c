@@ -2,13 +2,22 @@
 
 #include "weights.h"
 
-static pnen_status set_common_options(OrtOptions *options, int threads) {
-    /* Left to itself, onnxruntime counts physical cores, but sees neither affinity nor a container's quota. */
-    TRY(checked(ort.SetIntraOpNumThreads(options, threads ? threads : os_usable_cores())));
-    TRY(checked(ort.SetSessionLogSeverityLevel(options, ORT_LOG_FATAL)));
-    TRY(checked(ort.DisableMemPattern(options))); /* it would keep a plan for every image size ever seen */
-    /* The rest of the pipeline needs the cores between frames. */
+enum { LIMITS_SPINNING = 26 }; /* the first minor version of onnxruntime that can */
+
+/* session.py has the reasons. */
+static pnen_status set_threads(OrtOptions *options, int threads) {
+    const int cores = os_usable_cores();
+    const bool spins = threads <= cores && ort.minor >= LIMITS_SPINNING;
+    TRY(checked(ort.SetIntraOpNumThreads(options, threads ? threads : cores)));
+    TRY(checked(ort.AddSessionConfigEntry(options, "session.intra_op.allow_spinning", spins ? "1" : "0")));
+    TRY(checked(ort.AddSessionConfigEntry(options, "session.intra_op.spin_duration_us", "50")));
     return checked(ort.AddSessionConfigEntry(options, "session.force_spinning_stop", "1"));
+}
+
+static pnen_status set_common_options(OrtOptions *options, int threads) {
+    TRY(set_threads(options, threads));
+    TRY(checked(ort.SetSessionLogSeverityLevel(options, ORT_LOG_FATAL)));
+    return checked(ort.DisableMemPattern(options)); /* it would keep a plan for every image size ever seen */
 }
 
 pnen_status open_session(const Job *job, Bytes graph, const File *file, Configure configure, Backend *backend) {
