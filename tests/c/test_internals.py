@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
+from c.programs import run
 
 from pnen_runtime import PnenError
 from pnen_runtime.backends.gpu import Gpu, check_cuda
@@ -122,6 +123,22 @@ def test_drivers_are_matched_to_the_providers_as_in_python(programs, tmp_path, m
     *answers, eleven = programs("internals", "drivers", stdin=questions.encode()).decode().splitlines()
     assert answers == expected
     assert "links to TensorRT 10, and this is 11.0.1" in eleven if tensorrt == 10 else eleven == "fits"
+
+
+@pytest.mark.parametrize(("linked", "loaded"), [(12, "cufft"), (13, "cu13"), (None, "cu13")])
+def test_only_the_libraries_of_onnxruntimes_cuda_are_preloaded(programs, tmp_path, monkeypatch, linked, loaded):
+    monkeypatch.chdir(tmp_path)
+    for folder, name in (("cufft", "libcufft.so.11"), ("cu13", "libcufft.so.12"), ("cudnn", "libcudnn.so.9")):
+        (library := Path("nvidia", folder, "lib", name)).parent.mkdir(parents=True)
+        code = f'int puts(const char *); __attribute__((constructor)) static void say(void) {{ puts("{folder}"); }}'
+        run("cc", "-shared", "-fPIC", "-x", "c", "-", "-o", library, stdin=code.encode())
+    (capi := Path("onnxruntime", "capi")).mkdir(parents=True)
+    if linked:
+        (capi / "libonnxruntime_providers_tensorrt.so").write_text(f"\0libcudart.so.{linked}\0")
+    Path("nvidia_cudnn_cu13-9.29.0.40.dist-info").mkdir()
+    assert programs("internals", "preload").decode().split() == [loaded, "cudnn"]
+    Path("nvidia_cudnn_cu12-9.10.2.21.dist-info").mkdir()
+    assert b"both installed" in programs("internals", "preload")
 
 
 def test_the_wrapper_of_a_plan_is_a_model_that_only_lacks_its_provider(programs, tmp_path):

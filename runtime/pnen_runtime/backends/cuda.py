@@ -11,6 +11,7 @@ from .gpu import check_cuda, find_gpu, numbers
 from .session import Session, onnxruntime
 
 PROVIDER = "CUDAExecutionProvider"
+_FLASH, _EFFICIENT, _UNFUSED = 1, 2, 16  # onnxruntime's AttentionBackend
 
 
 def provider_options(precision: str) -> dict[str, str]:
@@ -20,7 +21,17 @@ def provider_options(precision: str) -> dict[str, str]:
         "use_tf32": "0" if precision == "fp32" else "1",
         "cudnn_conv_algo_search": "HEURISTIC",  # the exhaustive default runs again for each new image size
         "arena_extend_strategy": "kSameAsRequested",
+        # From compute capability 9.0 on it would prefer cuDNN's attention, which is planned for each shape.
+        "sdpa_kernel": str(_FLASH | _EFFICIENT | _UNFUSED),
     }
+
+
+def _check_cudnn(site: Path) -> None:
+    if all(any(site.glob(f"nvidia_cudnn_cu{major}-*.dist-info")) for major in (12, 13)):
+        raise PnenError(
+            "nvidia-cudnn-cu12 and nvidia-cudnn-cu13 are both installed, and overwrite each other: "
+            "uninstall both, then install the one for onnxruntime's CUDA (docs/gpu.md)"
+        )
 
 
 def probe() -> str:
@@ -32,6 +43,7 @@ def probe() -> str:
     except Unavailable as error:  # whoever installed the GPU package expects a GPU
         raise PnenError(str(error)) from error
     check_cuda("onnxruntime-gpu", next(iter(numbers(getattr(ort, "cuda_version", None) or "")), None), gpu)
+    _check_cudnn(Path(ort.__file__).parents[1])
     return f"onnxruntime {ort.__version__} on {gpu.name}"
 
 

@@ -3,10 +3,10 @@
 #include "providers.h"
 
 static pnen_status configure(OrtOptions *options, const Job *job) {
-    /* TF32 keeps 10 bits, which is not the FP32 that the gate measured; but turning it off takes every tensor-core
-     * engine from the convolutions, FP16's too. The default, exhaustive search runs again for each new image size. */
-    static const char *const keys[] = {"use_tf32", "cudnn_conv_algo_search", "arena_extend_strategy"};
-    const char *const values[] = {same(job->variant->precision, "fp32") ? "0" : "1", "HEURISTIC", "kSameAsRequested"};
+    /* cuda.py has the reasons. */
+    static const char *const keys[] = {"use_tf32", "cudnn_conv_algo_search", "arena_extend_strategy", "sdpa_kernel"};
+    const char *const tf32 = same(job->variant->precision, "fp32") ? "0" : "1";
+    const char *const values[] = {tf32, "HEURISTIC", "kSameAsRequested", "19"};
     OrtGpuOptions *cuda;
     TRY(checked(ort.CreateCUDAProviderOptions(&cuda)));
     pnen_status status = checked(ort.UpdateCUDAProviderOptions(cuda, keys, values, COUNT(keys)));
@@ -22,6 +22,7 @@ pnen_status open_cuda(const Job *job, Backend *backend) {
     Gpu gpu;
     if (find_gpu(&gpu)) return PNEN_ERROR_BACKEND; /* whoever installed the GPU package expects a GPU */
     TRY(check_cuda("onnxruntime-gpu", linked_major(ort.folder.text, CUDART), &gpu));
+    TRY(check_cudnn());
     preload_cuda();
     return open_graph(job, configure, backend);
 }
