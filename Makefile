@@ -6,8 +6,12 @@ export ORT_DISABLE_TELEMETRY = 1
 BIN := .venv/bin
 PHOTO := runtime/pnen_runtime/assets/coffee.jpg
 BUILT_FROM := pyproject.toml hatch_build.py $(shell find runtime/c -type f)
+PACKAGED := $(BUILT_FROM) README.md $(shell find */pnen_* -type f -not -path '*/__pycache__/*' -not -path '*/lib/*')
+VERSION := $(shell cut -d '"' -f 2 runtime/pnen_runtime/version.py)
+WHEELS := $(patsubst %,dist/pnen-$(VERSION)-py3-none-%.whl,manylinux_2_28_x86_64 manylinux_2_28_aarch64 win_amd64)
+SUITES := test-linux test-arm test-windows test-macos test-newest
 
-.PHONY: demo test lint test-gpu clean
+.PHONY: demo test lint test-gpu wheels $(SUITES) clean
 
 demo: .venv/cpu.installed
 	$(BIN)/pnen-infer $(PHOTO) --compare -o demo.png
@@ -22,13 +26,19 @@ lint: .venv/dev.installed .venv/spandrel.added
 	$(BIN)/mypy tools examples hatch_build.py
 
 # An environment of its own, since onnxruntime and onnxruntime-gpu overwrite each other.
-test-gpu: .venv-gpu/installed
+test-gpu: .venv-gpu/$(GPU_EXTRAS).installed
 	.venv-gpu/bin/pnen-info
 	PNEN_REQUIRE_GPU=1 .venv-gpu/bin/pytest tests/gpu
 	.venv-gpu/bin/pnen-bench
 
+wheels: $(WHEELS)
+
+# See docs/platforms.md.
+$(SUITES): test-%:
+	PYTHON="$(PYTHON)" tests/platforms/$*.sh
+
 clean:
-	rm -rf .venv .venv-gpu build demo.png demo_compare.png
+	rm -rf .venv .venv-gpu build dist demo.png demo_compare.png
 
 .venv/%.installed: $(BUILT_FROM)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -49,7 +59,26 @@ clean:
 build/onnxruntime-oldest: | .venv/dev.installed
 	$(BIN)/pip install --quiet --no-deps --target $@ onnxruntime-openvino==1.24.1
 
-.venv-gpu/installed: $(BUILT_FROM)
-	test -x .venv-gpu/bin/pip || $(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/pip install --quiet --editable ".[$(GPU_EXTRAS),export,train]" pytest hypothesis
+# Later releases of torch bring CUDA 13's cuDNN, which overwrites CUDA 12's. So other extras get a new environment too.
+.venv-gpu/$(GPU_EXTRAS).installed: $(BUILT_FROM)
+	test -e $@ || $(PYTHON) -m venv --clear .venv-gpu
+	.venv-gpu/bin/pip install --quiet --editable ".[$(GPU_EXTRAS),export,train]" pytest hypothesis \
+	  $(if $(findstring cuda12,$(GPU_EXTRAS)),"torch<2.11")
+	touch $@
+
+$(WHEELS): dist/pnen-$(VERSION)-py3-none-%.whl: $(PACKAGED) | build/wheel-tools/installed
+	PATH="$(CURDIR)/build/wheel-tools/bin:$$PATH" PNEN_PLATFORM=$* hatchling build --target wheel
+
+$(filter-out %win_amd64.whl,$(WHEELS)): | build/sysroots/installed
+
+build/wheel-tools/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet "hatchling>=1.27" "cmake>=3.18" ninja
+	touch $@
+
+# The headers and libraries of glibc 2.28, which is as old as onnxruntime's own wheels go.
+build/sysroots/installed:
+	@command -v micromamba >/dev/null || { echo "manylinux wheels need micromamba: install it"; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(@D)" --channel conda-forge \
+	  sysroot_linux-64=2.28 sysroot_linux-aarch64=2.28
 	touch $@

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import sys
 import tarfile
@@ -15,6 +16,7 @@ from clips import needs_ffmpeg
 from pnen_runtime import __version__
 
 HEADER = (ROOT / "runtime" / "c" / "include" / "pnen.h").read_text()
+TOOLCHAIN = "runtime/c/toolchains/win_amd64.cmake"
 STRICT = "-Wall -Wextra -Wpedantic -Werror"
 
 
@@ -57,9 +59,10 @@ def install(wheel, site, models):
 
 def test_the_wheel_holds_the_library_and_names_its_platform(wheel):
     assert "-py3-none-linux_" in wheel.name
-    held = {name.rpartition("/")[2] for name in zipfile.ZipFile(wheel).namelist() if "/lib/" in name}
-    headers = {"pnen.h", "bf16.h", "simd.h", "winograd.h"}
-    assert held == headers | {"libpnen.so", "libpnen.so.1", "libpnen_ops.so", "libpnen_planes.so", "pnen.so"}
+    held = {name.partition("/lib/")[2] for name in zipfile.ZipFile(wheel).namelist() if "/lib/" in name}
+    libraries = {"libpnen.so", "libpnen.so.1", "libpnen_ops.so", "libpnen_planes.so", "frei0r-1/pnen.so"}
+    assert {name for name in held if not name.endswith(".h")} == libraries
+    assert {"pnen.h", "kernels/arithmetic/winograd.h"} <= held  # training compiles its own kernel
 
 
 @pytest.mark.parametrize("compiler", ["cc -std=c99", "c++ -x c++"])
@@ -97,6 +100,28 @@ def test_without_a_working_compiler_the_python_toolkit_still_installs(source, mo
     info = install(wheel, tmp_path / "site", models)
     assert b"libpnen was not built" in run("sh", "-c", f"{info} --libs", status=1).stderr
     assert b"passed" in run("sh", "-c", f"{info} l0").stdout
+
+
+def test_a_wheel_for_a_named_platform_is_never_pure(source, tmp_path):
+    (broken := shutil.copytree(source, tmp_path / "source", copy_function=os.symlink)).joinpath(TOOLCHAIN).unlink()
+    (broken / TOOLCHAIN).write_text("set(CMAKE_C_COMPILER false)")
+    for platform, reason in (("win_amd64", b"CalledProcessError"), ("amiga", b"must be one of manylinux_2_28_")):
+        command = f"cd '{broken}' && PNEN_PLATFORM={platform} '{sys.executable}' -m hatchling build --target wheel"
+        assert reason in run("sh", "-c", command, status=1).stderr
+    assert not list(broken.glob("dist/*"))
+
+
+def test_a_library_that_needs_more_than_its_tag_promises_is_refused(tmp_path):
+    check = runpy.run_path(str(ROOT / "hatch_build.py"))["check_manylinux"]
+    code = b"#include <sys/random.h>\nint draw(void *to) { return getentropy(to, 1); }"
+    build = ("cc", "-shared", "-fPIC", "-x", "c", "-", "-o", tmp_path / "new.so")
+    run(*build, stdin=code)
+    check(tmp_path, "manylinux_2_28_x86_64")
+    with pytest.raises(RuntimeError, match=r"new\.so needs glibc 2\.25"):
+        check(tmp_path, "manylinux_2_24_x86_64")
+    run(*build, "-Wl,--no-as-needed", "-lstdc++", stdin=code)
+    with pytest.raises(RuntimeError, match="needs libstdc"):
+        check(tmp_path, "manylinux_2_28_x86_64")
 
 
 def test_only_the_headers_functions_are_exported_under_a_versioned_soname(prefix):
