@@ -52,17 +52,18 @@ static void take_turn(pnen_engine *engine) {
 /* Move to the next variant. If there is none, the present one stays. */
 static pnen_status switch_variant(pnen_engine *engine) {
     Backend next;
+    const Variant *before = engine->variant;
     TRY(open_next(&engine->selection, &engine->variant, &next));
     if (!engine->abandoned) close_backend(&engine->backend);
     engine->backend = next, engine->abandoned = false;
-    engine->max_pixels = engine->memory / engine->variant->bytes_per_pixel;
+    if (engine->variant != before) engine->max_pixels = engine->memory / engine->variant->bytes_per_pixel;
     return PNEN_OK;
 }
 
-/* In a fork, open the variant that was running once more. */
+/* Open the variant that was running once more: in a fork, and after memory ran out. */
 static pnen_status reopen(pnen_engine *engine) {
     const char *backend = engine->variant->backend;
-    if (same(backend, "tensorrt") || same(backend, "cuda"))
+    if (engine->abandoned && (same(backend, "tensorrt") || same(backend, "cuda")))
         return fail(PNEN_ERROR_BACKEND,
                     "%s cannot run in a process that was forked after the GPU was used: fork first, "
                     "and open the engine in the child",
@@ -162,8 +163,9 @@ static pnen_status run_tiles(pnen_engine *engine, const Frame *frame, const pnen
 
 /* Try smaller tiles if that can help, and else the next variant. */
 static pnen_status recover(pnen_engine *engine, const Frame *frame, float peak, pnen_status failure) {
-    uint64_t pixels = (uint64_t)frame->input->height * frame->input->width;
+    uint64_t pixels = padded_pixels(frame->input->height, frame->input->width, spec_of(engine));
     uint64_t tile = pixels < engine->max_pixels ? pixels : engine->max_pixels;
+    if (failure == PNEN_ERROR_MEMORY) close_backend(&engine->backend); /* it keeps all the memory that it has taken */
     if (failure == PNEN_ERROR_MEMORY && can_be_tiled(spec_of(engine)) && tile > smallest_tile(spec_of(engine))) {
         engine->max_pixels = tile / 2;
         free_workspace(&engine->workspace);
@@ -179,8 +181,8 @@ static pnen_status recover(pnen_engine *engine, const Frame *frame, float peak, 
 }
 
 static pnen_status run_until_done(pnen_engine *engine, const Frame *frame, const Call *call) {
-    if (engine->abandoned) TRY(reopen(engine));
     for (;;) {
+        if (engine->abandoned || !engine->backend.session) TRY(reopen(engine));
         pnen_status status = run_tiles(engine, frame, &call->settings);
         if (status == PNEN_OK || status == PNEN_CANCELLED) return status;
         TRY(recover(engine, frame, call->peak, status));

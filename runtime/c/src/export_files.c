@@ -150,11 +150,8 @@ pnen_status open_export(const char *model, Export *export) {
     if (ends_in(path, ".json")) return from_manifest(path, export);
     if (ends_in(path, ".onnx")) return from_graph(path, export);
     if (ends_in(path, ".plan") || ends_in(path, ".engine") || ends_in(path, ".trt")) return from_plan(path, export);
-    if (ends_in(path, ".pt") || ends_in(path, ".pth") || ends_in(path, ".ckpt") || ends_in(path, ".safetensors"))
-        return fail(PNEN_ERROR_MODEL,
-                    "%s holds PyTorch weights: export it first, with pnen-export --ckpt %s if it is a pnen checkpoint, "
-                    "or else " OWN_NETWORK,
-                    path, path);
     if (!exists(path)) return fail(PNEN_ERROR_MODEL, "%s does not exist", path);
+    if (ends_in(path, ".pt") || ends_in(path, ".pth") || ends_in(path, ".ckpt") || ends_in(path, ".safetensors"))
+        return fail(PNEN_ERROR_MODEL, "%s holds PyTorch weights; export it first: pnen-export --ckpt %s", path, path);
     return fail(PNEN_ERROR_MODEL, "%s is not an export: expected a .plan, .onnx or .json file", path);
 }

@@ -6,8 +6,6 @@
 #include "sha256.h"
 #include "spec.h"
 
-#define OWN_NETWORK "give its module to pnen_export.export(model, 'out/mine'); see docs/own-network.md"
-
 typedef struct {
     char name[NAME_MAX + 1];
     char sha256[WORD_SIZE];

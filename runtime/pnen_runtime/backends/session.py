@@ -44,11 +44,17 @@ def onnxruntime() -> Any:
     return ort
 
 
+def _read(path: Path) -> bytes:
+    """onnxruntime is given bytes, since it takes no path that is not UTF-8."""
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise PnenError(f"cannot read {path}: {first_line(error)}") from error
+
+
 def _whole(path: Path, weights: Path) -> bytes:
     try:
-        return with_weights(path.read_bytes(), weights.read_bytes())
-    except OSError as error:
-        raise PnenError(f"cannot read {error.filename}: {first_line(error)}") from error
+        return with_weights(_read(path), _read(weights))
     except (ValueError, TypeError) as error:
         raise PnenError(f"{path.name} does not fit the weights in {weights.name}") from error
 
@@ -75,7 +81,7 @@ class Session:
     def __init__(
         self, path: Path, threads: int | None, configure: Callable[[Any], list[Any] | None], weights: Path | None = None
     ) -> None:
-        ort, graph = onnxruntime(), _whole(path, weights) if weights else str(path)
+        ort, graph = onnxruntime(), _whole(path, weights) if weights else _read(path)
         options = ort.SessionOptions()
         options.log_severity_level = 4
         _set_threads(options, threads)
