@@ -11,7 +11,7 @@ from .search import MARGIN_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
 IMAGE_CHANNELS = 4
-"""As in runtime/c/kernels/conv_nodes.c."""
+"""As in runtime/c/kernels/onnxruntime/conv_nodes.c."""
 NEAR_MISS_DB = 5.0
 """Further below its gate, BF16 would keep too few layers to be worth the search."""
 

@@ -10,7 +10,7 @@ from . import fusion
 from .fusion import FusedConv, Restore, Step, needed_for
 
 MOST_LINKS, FOLDED = 4, 16
-"""As in runtime/c/kernels/chain.h."""
+"""As in runtime/c/kernels: scheduling/chain.h and arithmetic/kernels.h."""
 WIDEST = 96
 """With more channels, the filters of several layers do not fit in the cache together."""
 
@@ -40,7 +40,10 @@ class Chain:
         return self.source, *(self.restore.inputs[:1] if self.restore else ()), *self.links[0].inputs[1:]
 
     def skip(self, index: int) -> int | None:
-        """As in runtime/c/kernels/chain.h, or None if the residual is out of reach. The first link's is an input."""
+        """As in runtime/c/kernels/scheduling/chain.h; None if the residual is out of reach.
+
+        The first link's is an input.
+        """
         if not index or (residual := self.links[index].residual) is None:
             return 0
         reached = [link for link in (self.links[index], self.links[index - 1]) if _keeps_size(link)]
@@ -48,7 +51,7 @@ class Chain:
 
 
 def lags(graph: LayerGraph) -> dict[str, int]:
-    """How many lines behind its chain's start each convolution is, as in runtime/c/kernels/turns.c."""
+    """How many lines behind its chain's start each convolution is, as in runtime/c/kernels/scheduling/turns.c."""
     chains = (step for step in chained(graph).values() if isinstance(step, Chain))
     return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.fold))}
 

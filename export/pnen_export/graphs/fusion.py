@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 from pnen_calibration.layers import Layer, LayerGraph
 
 ACTIVATIONS = ("", "relu", "prelu", "silu", "gelu")
-"""In the order of runtime/c/kernels/kernels.h."""
+"""In the order of runtime/c/kernels/arithmetic/kernels.h."""
 SPREAD_CHANNELS = 16
 """A shuffle stays channels-last if it leaves a multiple of this many channels."""
 BLUR = 5

@@ -103,8 +103,6 @@ class KernelWriter(GraphWriter):
             "fold": self.graph.multiple if fold else 0,
             "restore": int(bool(restore)),
         }
-        if fold and fold.repeats:
-            attributes |= self._since_version_2(repeat=1)
         for index, link in enumerate(chain.links):
             constants, own = self._layer(link, planes and not index, folded=bool(fold) and not index)
             inputs += constants
@@ -113,15 +111,10 @@ class KernelWriter(GraphWriter):
             self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output)
             inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
         inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
-        return self._ours("Chain", inputs, attributes)
+        return self._ours("EdgeChain" if fold and fold.repeats else "Chain", inputs, attributes)
 
     def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
         return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)
-
-    def _since_version_2(self, **attributes: int) -> dict[str, int]:
-        """An older libpnen would ignore these attributes. It refuses a graph of the newer domain instead."""
-        self.versions[DOMAIN] = 2
-        return attributes
 
     def _write_other(self, layer: Layer) -> None:
         module = layer.options.get("module")
@@ -134,12 +127,12 @@ class KernelWriter(GraphWriter):
                 queries=layer.options["queries"],
                 window=module.window * windowed,
                 stride=module.stride * windowed,
-                **self._since_version_2(exact=1) if layer.name in self._exact else {},
+                exact=int(layer.name in self._exact),
             )
             self._keep(layer.name, tensor, channels_last=True)
             return
         if factor := self._shrinks_input(layer):
-            attributes = self._since_version_2(factor=factor, multiple=self.graph.multiple)
+            attributes = {"factor": factor, "multiple": self.graph.multiple}
             self._keep(layer.name, self._ours("Shrink", [INPUT], attributes), channels_last=False)
             return
         stays = OPERATORS[layer.op].per_pixel and not self._channels_last.isdisjoint(layer.inputs)

@@ -42,8 +42,6 @@ class GraphWriter:
         """The ONNX tensor that holds each layer's result."""
         self.cropped = False
         """The last layer has taken the padding off by itself."""
-        self.versions: dict[str, int] = {}
-        """Of each domain of operators that needs more than its first."""
 
     def model(self, header: GraphHeader) -> ModelProto:
         b, graph = self.b, self.graph
@@ -69,7 +67,7 @@ class GraphWriter:
             helper.make_graph(nodes[::-1], "pnen", ends[0], ends[1], [x for x in b.initializers if x.name in read]),
             opset_imports=[
                 standard,
-                *(helper.make_opsetid(domain, self.versions.get(domain, 1)) for domain in domains),
+                *(helper.make_opsetid(domain, 1) for domain in domains),
             ],
             ir_version=helper.find_min_ir_version_for([standard]),
             producer_name="pnen",
