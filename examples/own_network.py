@@ -1,5 +1,9 @@
-"""A denoiser of your own with the pyramid non-local block inside: train it a little, export it, and run the export."""
+"""A denoiser of your own: add the pyramid non-local block, train it a little, export it, and run the export.
 
+python examples/own_network.py PHOTOS
+"""
+
+import sys
 import tempfile
 
 import numpy as np
@@ -8,9 +12,9 @@ from torch import nn
 
 import pnen_export
 import pnen_runtime
-from pnen_training import PyramidNonLocalBlock
+import pnen_training
 
-SIGMA = 0.1
+SIGMA = 25
 
 
 class Denoiser(nn.Module):
@@ -19,7 +23,6 @@ class Denoiser(nn.Module):
         self.noise = nn.Sequential(
             nn.Conv2d(3, 16, 3, padding=1),
             nn.PReLU(16),
-            PyramidNonLocalBlock(16, key_width=16, value_width=16),  # N×16×H×W in and out, for any H and W
             nn.Conv2d(16, 3, 3, padding=1),
         )
 
@@ -27,26 +30,12 @@ class Denoiser(nn.Module):
         return image - self.noise(image - 0.5)
 
 
-def blotches(count: int, height: int, width: int) -> torch.Tensor:
-    """Stands in for your own training images."""
-    return nn.functional.interpolate(torch.rand(count, 3, height // 8, width // 8), (height, width), mode="bilinear")
-
-
 torch.manual_seed(0)
-network = Denoiser()
-optimizer = torch.optim.Adam(network.parameters(), 5e-3)
-losses = []
-for _ in range(100):
-    clean = blotches(2, 24, 24)
-    loss = nn.functional.mse_loss(network(clean + SIGMA * torch.randn_like(clean)), clean)
-    optimizer.zero_grad()
-    loss.backward()
-    optimizer.step()
-    losses.append(loss.item())
-print(f"loss: {losses[0]:.4f} to {losses[-1]:.4f}")
+network = pnen_training.add_block(Denoiser(), after="noise.1")  # a copy, whose output is at first the same
+network = pnen_training.train(network, sys.argv[1], "denoise", sigma=SIGMA, steps=150, lr=1e-2)
 
-image = blotches(1, 101, 150)[0].permute(1, 2, 0).numpy()  # H×W×C, of any size
-noisy = image + np.random.default_rng(0).normal(0, SIGMA, image.shape).astype(np.float32)
+image = np.linspace(0.2, 0.8, 101 * 150 * 3, dtype=np.float32).reshape(101, 150, 3)  # H×W×C, of any size
+noisy = image + np.random.default_rng(0).normal(0, SIGMA / 255, image.shape).astype(np.float32)
 with tempfile.TemporaryDirectory() as folder:
     manifest = pnen_export.export(network, f"{folder}/mine", fp16=True)  # checked against `network`
     with pnen_runtime.load(manifest) as engine:  # or: pnen-infer --engine mine.json photo.png

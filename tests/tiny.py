@@ -1,15 +1,17 @@
 """Tiny models whose every part matters to the output, and ways to run their exports."""
 
 import numpy as np
-import torch
 
 from pnen_runtime.backends import open_variant
 from pnen_runtime.exports.manifest import read_manifest
-from pnen_training import build_model
 
 
 def lively(arch="pnen", preset="small", seed=0, **options):
     """A fresh model is nearly the identity, which would pass any comparison. This one is far from it."""
+    import torch  # the runtime's tests also run without it
+
+    from pnen_training import build_model
+
     torch.manual_seed(seed)
     model = build_model(arch, preset, **{"width": 16, "blocks": 1, **options})
     with torch.no_grad():

@@ -28,8 +28,8 @@ from pnen_training.evaluation.predictors import predictor
 from pnen_training.loop.fast_conv import fast_convolutions
 from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
-from pnen_training.loop.recipe import Recipe
-from pnen_training.loop.run import Request, Run, prepare
+from pnen_training.loop.request import Request
+from pnen_training.loop.run import Run, prepare
 from pnen_training.models.block import BlockConfig
 from pnen_training.models.network import Network
 from pnen_training.models.unet import UNet, UNetConfig

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pnen_training.loop.fast_conv.transforms import FILTER, INPUT, OUTPUT
+from pnen_training.winograd import FILTER, INPUT, OUTPUT
 
 
 def convolve_in_bf16(x: Tensor, weight: Tensor, bias: Tensor, dilation: int, lag: int = 0) -> Tensor:

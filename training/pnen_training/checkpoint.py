@@ -2,15 +2,12 @@
 
 import io
 import os
-import pickle
-import warnings
-import zipfile
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pnen_runtime.atomic import atomic_write
 from pnen_runtime.errors import PnenError, first_line
@@ -18,18 +15,24 @@ from pnen_runtime.exports.shipped import resolve
 
 from .choices import SCOPES
 from .data.tasks import Task
-from .models.network import Network
+from .models.added import NAME as ADDED
+from .models.added import attach, describe_added
+from .models.base import Model
+from .models.foreign import Foreign, as_model
 from .models.presets import describe, rebuild
+from .models.published import OWN_NETWORK, from_weights
+from .weight_files import read_weights
 
 FORMAT = "pnen-checkpoint"
 FORMAT_VERSION = 3
 
-OWN_NETWORK = "to deploy a network of your own, load it in Python and call pnen_export.export (docs/own-network.md)"
+FOREIGN = "foreign"
+"""The family of a network that is not ours."""
 
 
 @dataclass
 class Checkpoint:
-    model: Network
+    model: Model
     task: Task
     history: dict[str, Any] = field(default_factory=dict)
     """How the weights came about: step, validation PSNR, recipe and so on."""
@@ -41,7 +44,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "model": describe(checkpoint.model.config),
+        "model": describe_model(checkpoint.model),
         "weights": {name: _compact(tensor) for name, tensor in checkpoint.model.state_dict().items()},
         "task": {"name": checkpoint.task.name, "options": dict(checkpoint.task.options)},
         "history": checkpoint.history,
@@ -53,20 +56,44 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         file.write(buffer.getbuffer())
 
 
+def describe_model(model: Model) -> dict[str, Any]:
+    """As the plain data that a checkpoint stores."""
+    plain = {"family": FOREIGN, **asdict(model.config)} if isinstance(model, Foreign) else describe(model.config)
+    return plain | ({"added": added} if (added := describe_added(model)) else {})
+
+
 def _compact(tensor: Tensor) -> Tensor:
     """Half the bytes where that loses nothing."""
     tensor = tensor.cpu().contiguous()
     return tensor.half() if tensor.is_floating_point() and torch.equal(tensor.half().float(), tensor) else tensor
 
 
-def read_checkpoint(source: str | os.PathLike[str], attention: str = "window") -> Checkpoint:
-    """Open a file or a shipped model by name. Never runs code from the file."""
+def read_checkpoint(
+    source: str | os.PathLike[str], attention: str = "window", module: nn.Module | None = None
+) -> Checkpoint:
+    """Open a checkpoint, published weights, or a shipped model by name. Never runs code from the file.
+
+    The weights of a user's own network are loaded into `module`, since no file holds its code.
+    """
     if attention not in SCOPES:
         raise ValueError(f"attention must be 'window' or 'global', got {attention!r}")
     path = resolve(source, ".pt")
-    content = _unpickle(path)
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise PnenError(f"{path} is a PyTorch file, but not a pnen checkpoint; {OWN_NETWORK}")
+    content = read_weights(path)
+    if not isinstance(content, dict) or not content or not all(isinstance(key, str) for key in content):
+        raise PnenError(f"{path} is a PyTorch file, but holds a {type(content).__name__} and no named weights")
+    if isinstance(content.get("format"), str) and content["format"] == FORMAT:
+        checkpoint = _ours(content, path, module)
+    else:  # nothing is known of what it does to an image, which is what the task `pairs` stands for
+        checkpoint = Checkpoint(from_weights(content, str(path)), Task("pairs"))
+    for name, tensor in checkpoint.model.state_dict().items():
+        if not tensor.isfinite().all():
+            raise PnenError(f"{path} holds NaN or infinite weights in {name}")
+    if module is None:
+        checkpoint.model.set_scope(attention)
+    return checkpoint
+
+
+def _ours(content: dict[str, Any], path: Path, module: nn.Module | None) -> Checkpoint:
     try:
         if content["format_version"] > FORMAT_VERSION:
             raise PnenError(
@@ -74,44 +101,42 @@ def read_checkpoint(source: str | os.PathLike[str], attention: str = "window") -
                 f"{FORMAT_VERSION}: upgrade pnen"
             )
         with torch.random.fork_rng([]):  # building draws random weights; the caller's seed should not notice
-            model = rebuild(content["model"])
+            model = _rebuilt(dict(content["model"]), content["weights"], path) if module is None else as_model(module)
         model.load_state_dict(content["weights"])
-        checkpoint = Checkpoint(model.eval(), Task(**content["task"]), content["history"], content["resume"])
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise PnenError(f"{path} is a damaged checkpoint ({type(error).__name__}: {first_line(error)})") from error
-    for name, tensor in model.state_dict().items():
-        if not tensor.isfinite().all():
-            raise PnenError(f"{path} holds NaN or infinite weights in {name}")
-    model.set_scope(attention)
-    return checkpoint
+        return Checkpoint(model.eval(), Task(**content["task"]), content["history"], content["resume"])
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        what = "a damaged checkpoint" if module is None else f"not a checkpoint of this {type(module).__name__}"
+        raise PnenError(f"{path} is {what} ({type(error).__name__}: {first_line(error)})") from error
 
 
-def _unpickle(path: Path) -> Any:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip():  # torch.load skips the checksums, and would load flipped bits as weights
-                raise PnenError(f"{path} is a damaged checkpoint: its checksums do not match")
-        with warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except OSError as error:
-        raise PnenError(f"cannot read checkpoint {path}: {first_line(error)}") from error
-    except pickle.UnpicklingError as error:
+def _rebuilt(description: dict[str, Any], weights: dict[str, Tensor], path: Path) -> Model:
+    added = description.pop("added", ())
+    model: Model
+    if description["family"] != FOREIGN:
+        model = rebuild(description)
+    elif description["published"]:
+        backbone = {key.removeprefix("network."): value for key, value in weights.items() if f".{ADDED}." not in key}
+        model = from_weights(backbone, str(path))
+    else:
         raise PnenError(
-            f"{path} is not a pnen checkpoint: it holds Python objects, which are never loaded; {OWN_NETWORK}"
-        ) from error
-    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
-        raise PnenError(f"{path} is truncated, or is not a pnen checkpoint; {OWN_NETWORK}") from error
+            f"{path} holds the weights of your own {description['architecture']}, but not its code: give the module to "
+            "pnen_training.train with resume=True, and export what that returns"
+        )
+    for block in added:
+        attach(model, **block)
+    return model
 
 
-def load_checkpoint(source: str | os.PathLike[str], attention: str = "window") -> Network:
-    """The model in a checkpoint file, or a shipped one by name, in eval mode: N×C×H×W in [0, 1] in and out."""
+def load_checkpoint(source: str | os.PathLike[str], attention: str = "window") -> Model:
+    """The model in a file, or a shipped one by name, in eval mode: N×C×H×W in [0, 1] in and out."""
     return read_checkpoint(source, attention).model
 
 
-def save_checkpoint(model: Network, path: str | os.PathLike[str], task: str = "pairs", **options: float) -> None:
-    """Store a model from `build_model` that you trained yourself, so that the commands can use it."""
-    if not isinstance(model, Network):
+def save_checkpoint(model: Model, path: str | os.PathLike[str], task: str = "pairs", **options: float) -> None:
+    """Store a model from `build_model` or `load_checkpoint` that you trained yourself, for the commands to use."""
+    if not isinstance(model, Model):
         raise PnenError(
-            f"a checkpoint holds only a model from build_model, not a {type(model).__name__}; {OWN_NETWORK}"
+            f"a checkpoint holds only a model from build_model or load_checkpoint, not a {type(model).__name__}; "
+            f"{OWN_NETWORK}"
         )
     write_checkpoint(Path(path), Checkpoint(model, Task(task, options)))

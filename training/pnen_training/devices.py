@@ -3,11 +3,11 @@
 import ctypes
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from inspect import signature
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -15,6 +15,9 @@ from torch import Tensor, nn
 
 from pnen_runtime.errors import PnenError, first_line
 from pnen_runtime.hardware import cpu_has_bf16
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 def find_device(name: str) -> torch.device:
@@ -58,13 +61,25 @@ class Team:
             dist.all_reduce(values)
         return values / self.size
 
-    def share(self, module: nn.Module) -> nn.Module:
-        """`module`, with its gradients averaged over the team."""
+    def share_out(self, work: Callable[[list[Job]], Iterator[Result]], jobs: list[Job]) -> Iterator[Result]:
+        """`work(jobs)`, of which each rank does only its part, and is sent the rest."""
+        if self.size == 1:
+            yield from work(jobs)
+            return
+        own, on_cpu = work(jobs[self.rank :: self.size]), dist.new_group(backend="gloo")
+        for first in range(0, len(jobs), self.size):  # a little at a time, so that no rank waits into a timeout
+            gathered: list[Any] = [None] * self.size
+            dist.all_gather_object(gathered, next(own, None), on_cpu)
+            yield from gathered[: len(jobs) - first]
+
+    def share(self, module: nn.Module, idle_weights: bool = False) -> nn.Module:
+        """`module`, with its gradients averaged over the team. With `idle_weights`, some may take no part in a step."""
         if self.size == 1:
             return module
+        # Older versions of PyTorch have only the second name of the flag.
         shared, flag = nn.parallel.DistributedDataParallel, "forward_sync_buffers"
         options: dict[str, Any] = {flag if flag in signature(shared).parameters else "broadcast_buffers": False}
-        return shared(module, **options)  # older versions of PyTorch have only the second name
+        return shared(module, find_unused_parameters=idle_weights, **options)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .task_table import TASKS
+
 log = logging.getLogger("pnen")
 
 
@@ -46,6 +48,8 @@ class Recipe:
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
     candidates: int = 1
     """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
+    backbone_rate: float = 1.0
+    """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
 
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context only pays later."""
@@ -58,7 +62,7 @@ class Recipe:
 
 
 def stored_recipe(stored: Mapping[str, Any]) -> Recipe:
-    """The recipe in a checkpoint's history. Format 2 has three more fields, for a stage that no run takes any longer."""
+    """The recipe in a checkpoint's history. Format 2 has three more fields, for a stage that no run takes."""
     if stored.get("polish_steps"):
         log.warning("this run was to end by polishing flat patches, and goes on without; a new unet-pnb needs none")
     return Recipe(**{key: stored[key] for key in stored.keys() - {"corner_weight", "polish_steps", "vivid"}})
@@ -68,7 +72,7 @@ def default_recipe(name: str, task: str, fold: int, steps: int | None) -> Recipe
     """The recipe for a model whose feature pixels are `fold` output pixels wide."""
     if name == "paper":
         return Recipe(name, steps=steps or 200_000, lr=5e-4, batch=8, patch=96 * fold, exit_weight=1.0)
-    steps, smoothing = steps or 3000, task in ("l0", "wmf", "sd")
+    steps = steps or 3000
     return Recipe(
         name,
         steps=steps,
@@ -77,10 +81,7 @@ def default_recipe(name: str, task: str, fold: int, steps: int | None) -> Recipe
         patch=max(96, 56 * fold),  # 56 feature pixels are exactly 2×2 of the small preset's windows
         exit_weight=0.1,
         early_share=0.6,
-        gradient_weight=0.05 if smoothing else 0.0,
-        flat_share=0.06 if smoothing else 0.0 if task == "pairs" else 0.02,
-        flat_weight=0.1 if smoothing else 0.0,
-        grey_share=0.2 if task in ("denoise", "denoise-blind", "sr") else 0.0,
+        **TASKS[task].recipe,
     )
 
 
@@ -92,15 +93,15 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     recipe = default_recipe("fast", task, fold, steps)
     grid *= -(-32 * fold // grid)
     lr = 2.4e-3 * min(1, 1500 / recipe.steps) ** 0.25
-    recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3)
-    # An L1 term on flat patches pulls a hundred times as hard as a photo does, and its pull never fades.
-    recipe = replace(recipe, flat_weight=0.0, gradient_weight=min(recipe.gradient_weight, 0.02))
-    if task == "l0":
-        recipe = replace(recipe, mirrors=False, recolour_share=0.5)
-    if task in ("denoise", "denoise-blind", "sr"):  # padding repeats the last row, whose detail then looks like stripes
-        recipe = replace(recipe, most_trimmed=grid - 1)
-    if task in ("denoise-blind", "sr"):
-        recipe = replace(recipe, each_patch=True, early_share=0.6, grey_share=0.12)
-    if task == "sr":
-        recipe = replace(recipe, candidates=4)
-    return recipe
+    # An L1 term on flat patches would pull a hundred times as hard as a photo does, and never fade.
+    recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3, flat_weight=0.0)
+    changes = dict(TASKS[task].unet_recipe)
+    if changes.pop("trims", False):  # padding repeats the last row, whose detail then looks like stripes
+        changes["most_trimmed"] = grid - 1
+    return replace(recipe, **changes)
+
+
+def foreign_recipe(task: str, scale: int, steps: int | None) -> Recipe:
+    """The fast recipe for someone else's network, of which nothing is known."""
+    recipe = default_recipe("fast", task, scale, steps)
+    return replace(recipe, batch=4, patch=max(64, 32 * scale), early_share=0.0, flat_share=0.0, flat_weight=0.0)

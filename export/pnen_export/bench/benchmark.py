@@ -103,7 +103,7 @@ def _picture(
 ) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:
     """An input of that size, and the right answer unless a filter gives it or nothing does."""
     clean = sized(photo(Task("pairs"), channels), height * task.scale, width * task.scale)
-    if not task.denoises and task.name != "sr":
+    if not task.restores:
         return clean, None
     return task.add_noise(task.pair(clean)[0], np.random.default_rng(0)), clean
 

@@ -11,6 +11,7 @@ from pnen_runtime.choices import BACKENDS
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import PASSED, Manifest, Variant
 from pnen_runtime.hardware import cpu_has_bf16
+from pnen_training.task_table import TASKS
 
 from . import native_openvino
 
@@ -125,4 +126,4 @@ def peers(authors_method: bool, compile_too: bool) -> list[Contender]:
 
 def classical(manifest: Manifest) -> list[Contender]:
     task = manifest.model.task
-    return [Contender(f"the {task} filter itself", "filter")] if task in ("l0", "wmf", "sd") else []
+    return [Contender(f"the {task} filter itself", "filter")] if TASKS[task].teacher else []

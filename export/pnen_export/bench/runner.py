@@ -75,11 +75,13 @@ def _open(contender: Contender, setup: Setup) -> Predictor:
 def _classical(manifest: Manifest, threads: int) -> Predictor:
     from scipy import fft
 
-    from pnen_training.data.teachers.cache import TEACHERS
+    from pnen_training.data.tasks import Task
+
+    teacher = Task(manifest.model.task).teacher()
 
     def run(image: NDArray[np.float32]) -> NDArray[np.float32]:
         with fft.set_workers(threads):
-            return TEACHERS[manifest.model.task](image, **manifest.about["task_options"])
+            return teacher(image, **manifest.about["task_options"])
 
     return run
 

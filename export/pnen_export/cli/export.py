@@ -12,6 +12,7 @@ from pnen_runtime.choices import BUILDERS
 from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, exclusive, group
 from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE
+from pnen_runtime.threads import share_the_cpu
 from pnen_training.choices import SCOPES
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ EXAMPLES = """examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    share_the_cpu()
     return console.invoke(_export, argv)
 
 

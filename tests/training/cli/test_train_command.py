@@ -27,8 +27,9 @@ from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import predictor, run_model
 from pnen_training.evaluation.scoring import evaluate, mean_score
 from pnen_training.loop import optimizers, trainer
-from pnen_training.loop.recipe import default_recipe
-from pnen_training.loop.run import Request, prepare
+from pnen_training.loop.request import Request
+from pnen_training.loop.run import prepare
+from pnen_training.recipe import default_recipe
 
 TINY = ["--width", "16", "--blocks", "1", "--patch", "32", "--device", "cpu", "--fp32"]
 
@@ -207,7 +208,7 @@ def test_two_ranks_train_as_one_process_does_on_both_their_batches(command, monk
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    flags = ("--steps", 3, "--recipe", "paper", "--batch", 2)
+    flags = ("--steps", 3, "--recipe", "paper", "--batch", 2, "--task", "l0")
     torchrun = [
         sys.executable,
         "-m",
@@ -233,6 +234,24 @@ def test_two_ranks_train_as_one_process_does_on_both_their_batches(command, monk
     torch.testing.assert_close(
         last_weights("a.pt")["entry.weight"], last_weights("one.pt")["entry.weight"], atol=2e-5, rtol=0
     )
+
+
+def test_ranks_share_out_the_filters_targets(tmp_path):
+    (script := tmp_path / "share.py").write_text("""
+import sys, torch, torch.distributed as dist
+from pnen_training.devices import Team
+rank, done = int(sys.argv[1]), []
+dist.init_process_group("gloo", sys.argv[2], rank=rank, world_size=2)
+work = lambda jobs: (done.append(job) or job * job for job in jobs)
+print(list(Team(torch.device("cpu"), rank, 2).share_out(work, [1, 2, 3, 4, 5])), done)
+dist.destroy_process_group()
+""")
+    options = {"env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, "stdout": subprocess.PIPE, "text": True}
+    ranks = [subprocess.Popen([sys.executable, script, r, (tmp_path / "meet").as_uri()], **options) for r in "01"]
+    assert [rank.communicate(timeout=300)[0].splitlines()[-1] for rank in ranks] == [
+        "[1, 4, 9, 16, 25] [1, 3, 5]",
+        "[1, 4, 9, 16, 25] [2, 4]",
+    ]
 
 
 def test_the_papers_rate_halves_on_a_plateau_down_to_a_fifth(monkeypatch):

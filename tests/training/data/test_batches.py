@@ -14,7 +14,7 @@ from pnen_training.data.batches import Patches
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.data.teachers.l0 import l0_smooth
-from pnen_training.loop.recipe import unet_recipe
+from pnen_training.recipe import unet_recipe
 
 
 def drawn(pair, task, patch):

@@ -10,7 +10,6 @@ from pnen_runtime.images import read_image
 from pnen_runtime.pixels.conversion import to_float, with_channels
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.data.tasks import Task
-from pnen_training.data.teachers import cache
 from pnen_training.data.teachers.l0 import l0_smooth
 from pnen_training.data.teachers.sd import sd_filter
 from pnen_training.data.teachers.wmf import weighted_median
@@ -80,7 +79,9 @@ def test_a_flat_image_of_any_size_stays_flat(name, shape):
 def test_targets_are_cached_by_content_and_options(monkeypatch, tmp_path):
     monkeypatch.setenv("PNEN_CACHE", str(tmp_path))
     calls = []
-    monkeypatch.setitem(cache.TEACHERS, "l0", lambda image, **options: calls.append(options["lam"]) or image)
+    monkeypatch.setattr(
+        "pnen_training.data.teachers.l0.l0_smooth", lambda image, **options: calls.append(options["lam"]) or image
+    )
     image = crop(8, 3)
     for task, source in (
         (Task("l0"), image),

@@ -1,7 +1,7 @@
 import torch
 
 from pnen_training.loop.loss import training_loss
-from pnen_training.loop.recipe import default_recipe
+from pnen_training.recipe import default_recipe
 
 
 def test_the_papers_loss_sums_the_squared_errors_of_every_exit():

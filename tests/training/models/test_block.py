@@ -1,8 +1,6 @@
 """The block against slow, literal readings of the paper's equations."""
 
 import itertools
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -111,8 +109,3 @@ def test_the_blocks_have_the_published_sizes():
 def test_impossible_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         PyramidNonLocalBlock(8, **options)
-
-
-def test_the_example_network_learns():
-    losses = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "own_network.py"))["losses"]
-    assert losses[-1] < losses[0] / 2

@@ -15,8 +15,10 @@ from pnen_runtime.choices import BACKENDS, PRECISIONS
 from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, group, option
 from pnen_runtime.cli.values import FOLDER, MODEL, POSITIVE, Value
+from pnen_runtime.threads import share_the_cpu
 
 from ..choices import SCOPES
+from ..task_table import TASKS
 from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, task_options
 
 if TYPE_CHECKING:
@@ -41,6 +43,7 @@ def _pixel(text: str) -> tuple[int, int]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    share_the_cpu()
     return console.invoke(_evaluate, argv)
 
 
@@ -114,7 +117,7 @@ def _cost(args: Arguments, subject: "Subject") -> dict[str, Any]:
 
     try:
         task = Task(args.task or ("sr" if args.scale else "pairs"), given(args, ("scale",)))
-        options: dict[str, Any] = {"channels": task.usual_channels, "scale": task.scale} | given(args, MODEL_OPTIONS)
+        options: dict[str, Any] = {"channels": task.kind.channels, "scale": task.scale} | given(args, MODEL_OPTIONS)
         model = subject.model or build_model(**options)
     except ValueError as error:
         raise click.UsageError(str(error)) from error
@@ -127,8 +130,8 @@ def _scores(args: Arguments, subject: "Subject") -> dict[str, Any]:
     from ..evaluation.scoring import evaluate, mean_score
 
     name = args.task or ("pairs" if args.targets or not subject.task else subject.task.name)
-    if not args.task and name == "denoise-blind" and args.sigma is not None:
-        name = "denoise"  # a score at one σ, not over all the noise up to it
+    if not args.task and given(args, TASKS[name].options):
+        name = TASKS[name].scored_as or name
     inherited = subject.task.options if subject.task and subject.task.name == name else {}
     try:
         usual = Task(name, inherited)

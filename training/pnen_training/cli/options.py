@@ -8,7 +8,8 @@ import click
 from pnen_runtime.cli.parsing import Arguments, Decorator, group, stacked
 from pnen_runtime.cli.values import FOLDER, POSITIVE
 
-from ..choices import ARCHITECTURES, BLOCKS, PRESETS, PYRAMIDS, TASKS
+from ..choices import ARCHITECTURES, BLOCKS, PRESETS, PYRAMIDS
+from ..task_table import TASKS
 
 TASK_OPTIONS = {
     "lam": "strength of the smoothing",
@@ -38,7 +39,7 @@ def task_options(required: bool) -> Decorator:
         option("--targets", type=FOLDER, metavar="DIR", help="pairs: the targets, when --data is the inputs"),
     ]
     for name, meaning in TASK_OPTIONS.items():
-        defaults = {task: values[name] for task, values in TASKS.items() if name in values}
+        defaults = {task: kind.options[name] for task, kind in TASKS.items() if name in kind.options}
         kind = POSITIVE if isinstance(next(iter(defaults.values())), int) else click.FLOAT
         listed = ", ".join(f"{task}: {value:g}" for task, value in defaults.items())
         options.append(option(f"--{name}", type=kind, metavar="N", help=f"{meaning} ({listed})"))

@@ -12,8 +12,10 @@ from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, exclusive, group, option
 from pnen_runtime.cli.values import FOLDER, MODEL, POSITIVE, Value
 from pnen_runtime.errors import PnenError
+from pnen_runtime.threads import share_the_cpu
 
 from ..choices import RECIPES, STRENGTHS
+from ..task_table import TASKS
 from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, task_options
 
 EXAMPLES = """examples:
@@ -21,6 +23,7 @@ EXAMPLES = """examples:
   pnen-train --task l0 --arch unet-pnb --strengths 0.25 4 --data photos more-photos -o l0.pt
   pnen-train --task denoise --sigma 30 --arch memnet-pnb --preset released --data photos -o denoise30.pt
   pnen-train --task pairs --data before --targets after --init l0 -o mine.pt
+  pnen-train --task denoise --sigma 25 --data photos --init dncnn_25.pth --block pnb --freeze -o better.pt
   torchrun --nproc-per-node 4 --no-python pnen-train --task sr --scale 4 --data photos -o sr4.pt"""
 
 
@@ -31,6 +34,7 @@ def _file(text: str) -> Path:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    share_the_cpu()
     return console.invoke(_train, argv)
 
 
@@ -40,7 +44,9 @@ _training = group("training")
 @command("pnen-train", EXAMPLES)
 @option("--data", type=FOLDER, many=True, required=True, metavar="DIR", help="the training images")
 @option("-o", "--output", type=Value(_file, paths="file"), metavar="FILE", help="the checkpoint (default: TASK.pt)")
-@option("--init", type=MODEL, metavar="MODEL", help="fine-tune this checkpoint or shipped model")
+@option("--init", type=MODEL, metavar="MODEL", help="fine-tune this checkpoint, shipped model or published weights")
+@option("--after", many=True, metavar="LAYER", help="with --init and --block pnb: the layers that get a block")
+@option("--freeze", is_flag=True, help="train only the blocks that were added")
 @option("--resume", is_flag=True, help="continue the run in the output file")
 @option("--overwrite", is_flag=True, help="replace the output file")
 @task_options(required=True)
@@ -55,6 +61,7 @@ _training = group("training")
 @_training("--lr", type=float, metavar="RATE", help="the peak learning rate")
 @_training("--seed", type=int, metavar="N", help="default: 0")
 @_training("--device", default="auto", metavar="NAME", help="auto, cpu, cuda or cuda:N")
+@_training("--workers", type=click.IntRange(0), metavar="N", help="processes that draw patches ahead (on a CPU: 0)")
 @_training("--fp32", is_flag=True, help="no mixed precision")
 @_training("--save-every", type=POSITIVE, default=120, metavar="SECONDS", help="default: 120")
 @_training("--log-dir", type=FOLDER, metavar="DIR", help="for TensorBoard (default: beside FILE, NAME.logs)")
@@ -65,7 +72,7 @@ def _train(args: Arguments) -> int:
         raise click.UsageError("--strengths needs a LOW from 0.25 to 1 and a HIGH from 1 to 4")
     if args.targets and len(args.data) != 1:
         raise click.UsageError("--targets goes with one --data folder")
-    if args.targets and args.task != "pairs":
+    if args.targets and not TASKS[args.task].reads_targets:
         raise click.UsageError("--targets belongs to --task pairs")
     if args.lr is not None and not 0 < args.lr <= 1e6:
         raise click.UsageError("--lr must be above 0 and at most 1e6")
@@ -74,7 +81,8 @@ def _train(args: Arguments) -> int:
     import torch
 
     from ..devices import find_device, join_team, tune_process
-    from ..loop.run import Request, prepare
+    from ..loop.request import Request
+    from ..loop.run import prepare
     from ..loop.trainer import train
 
     output = args.output or Path(f"{args.task}.pt")
@@ -90,17 +98,20 @@ def _train(args: Arguments) -> int:
         init=args.init,
         resume=args.resume,
         overwrite=args.overwrite,
+        after=tuple(args.after or ()),
+        freeze=args.freeze,
     )
     tune_process()
     with join_team(find_device(args.device)) as team:
         if team.rank:
             console.log.setLevel(logging.ERROR)
         try:
-            run = prepare(request)
+            run = prepare(request, team)
         except ValueError as error:
             raise click.UsageError(str(error)) from error
         try:
-            history = train(run, team, args.log_dir or output.with_suffix(".logs"), args.save_every, not args.fp32)
+            logs = args.log_dir or output.with_suffix(".logs")
+            history = train(run, team, logs, args.save_every, not args.fp32, args.workers)
         except torch.OutOfMemoryError as error:
             raise PnenError("out of GPU memory: lower --batch or --patch") from error
     if history:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pnen_runtime.pixels.conversion import to_float, with_channels
 
-from ..loop.recipe import Recipe
+from ..recipe import Recipe
 from .pairs import Pair
 from .tasks import Task
 

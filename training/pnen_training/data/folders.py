@@ -27,7 +27,7 @@ def list_images(folder: Path) -> list[Path]:
 
 def list_sources(task: Task, folder: Path, targets: Path | None = None) -> list[Source]:
     """Each input file, with its target file when the task is `pairs`."""
-    if task.name != "pairs":
+    if not task.kind.reads_targets:
         return [(path, None) for path in list_images(folder)]
     if targets is None:
         if not (folder / "input").is_dir():

@@ -46,6 +46,11 @@ class Pair:
         return self.target.shape[0] // self.input.shape[0]
 
 
+Job = Callable[[], Pair]
+Share = Callable[[Callable[[list[Job]], Iterator[Any]], list[Job]], Iterator[Any]]
+"""Spreads jobs over several processes, as `Team.share_out` does."""
+
+
 class _Unusable(PnenError):
     """A file that training can do without, though a test set cannot."""
 
@@ -110,31 +115,45 @@ def report_trimmed(paths: list[Path]) -> None:
 
 def find_scale(task: Task, sources: list[Source]) -> int:
     """The task's own, or for `pairs` that of the first pair that can be read."""
-    for source in sources if task.name == "pairs" else ():
+    for source in sources if task.kind.reads_targets else ():
         with suppress(_Unusable):  # `load_pairs` reports it
             return load_pair(task, source, None).scale
     return task.scale
 
 
-def _on_all_cores(jobs: list[Callable[[], Pair]], doing: str) -> Iterator[Pair]:
-    """The result of each job, in order. A file that cannot be used is reported by name."""
+def _outcome(job: Job) -> Pair | PnenError:
+    try:
+        return job()
+    except PnenError as error:
+        return error
+
+
+def _on_all_cores(jobs: list[Job]) -> Iterator[Pair | PnenError]:
     pool = ThreadPoolExecutor(usable_cores())
     try:
-        for future in tqdm([pool.submit(job) for job in jobs], doing, unit="image", disable=None, leave=False):
-            try:
-                yield future.result()
-            except _Unusable as error:
-                log.warning("skipped: %s", error)
+        yield from pool.map(_outcome, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def load_pairs(task: Task, sources: list[Source], channels: int) -> Iterator[Pair]:
+def _results(jobs: list[Job], doing: str, share: Share | None) -> Iterator[Pair]:
+    """The result of each job, in order. A file that cannot be used is reported by name."""
+    outcomes = share(_on_all_cores, jobs) if share else _on_all_cores(jobs)
+    for outcome in tqdm(outcomes, doing, len(jobs), unit="image", disable=None, leave=False):
+        if isinstance(outcome, _Unusable):
+            log.warning("skipped: %s", outcome)
+        elif isinstance(outcome, PnenError):
+            raise outcome
+        else:
+            yield outcome
+
+
+def load_pairs(task: Task, sources: list[Source], channels: int, share: Share | None = None) -> Iterator[Pair]:
     """Every source that can be used, in order."""
-    return _on_all_cores([partial(load_pair, task, source, channels) for source in sources], "preparing targets")
+    return _results([partial(load_pair, task, source, channels) for source in sources], "preparing targets", share)
 
 
-def at_strengths(task: Task, pairs: list[Pair], low: float, high: float) -> list[Pair]:
+def at_strengths(task: Task, pairs: list[Pair], low: float, high: float, share: Share | None = None) -> list[Pair]:
     """Each pair once more, at one of the strengths in turn.
 
     Those are the ends of the range and the powers of two between. L0 doubles its β from 2λ up, so at any other
@@ -148,5 +167,5 @@ def at_strengths(task: Task, pairs: list[Pair], low: float, high: float) -> list
     def again(pair: Pair, strength: float) -> Pair:
         return replace(pair, target=task.at(strength).pair(pair.input)[1], strength=strength)
 
-    jobs: list[Callable[[], Pair]] = [partial(again, *turn) for turn in zip(pairs, cycle(levels))]
-    return list(_on_all_cores(jobs, "preparing strengths"))
+    jobs: list[Job] = [partial(again, *turn) for turn in zip(pairs, cycle(levels))]
+    return list(_results(jobs, "preparing strengths", share))

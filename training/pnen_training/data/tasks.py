@@ -1,8 +1,9 @@
 """What a model learns: how an image becomes an input and a target."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,9 @@ from pnen_runtime.exports.spec import Strength
 from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_runtime.pixels.resize import bicubic
 
-from ..choices import STRENGTHS, TASKS
-from . import noise
-
-_STRENGTHS: dict[str, tuple[float, dict[str, float]]] = {
-    "l0": (0.5, {"lam": 1}),
-    "wmf": (0.5, {"sigma": 0.5}),
-    "sd": (0.5, {"mu": -1, "nu": -1}),
-    "denoise": (0.5, {"sigma": 0.5}),
-    "denoise-blind": (1, {}),
-}
-"""The exponent of each task's stretch, and the power of the strength by which that stretch multiplies its options."""
+from ..choices import STRENGTHS
+from ..task_table import TASKS, TaskKind
+from .teachers.cache import teach
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class Task:
     def __post_init__(self) -> None:
         if self.name not in TASKS:
             raise ValueError(f"task must be one of {', '.join(TASKS)}, got {self.name!r}")
-        options = dict(TASKS[self.name])
+        options = dict(self.kind.options)
         for key, value in self.options.items():
             if key not in options:
                 raise ValueError(f"task {self.name} has no option {key}; it has {', '.join(options) or 'none'}")
@@ -50,43 +43,44 @@ class Task:
         return f"{self.name} ({options})" if options else self.name
 
     @property
+    def kind(self) -> TaskKind:
+        return TASKS[self.name]
+
+    @property
     def scale(self) -> int:
         return int(self.options.get("scale", 1))
 
     @property
-    def usual_channels(self) -> int:
-        return 1 if self.name == "denoise" else 3
-
-    @property
-    def denoises(self) -> bool:
-        return self.name in ("denoise", "denoise-blind")
+    def restores(self) -> bool:
+        """Whether an image is its own target."""
+        return not (self.kind.teacher or self.kind.reads_targets)
 
     @property
     def strength(self) -> Strength | None:
         """The strengths that a model of this task serves, if it has any."""
-        if self.name not in _STRENGTHS:
-            return None
-        return Strength(*STRENGTHS, _STRENGTHS[self.name][0], mixes=self.name == "denoise-blind")
+        stretch = self.kind.stretch
+        return Strength(*STRENGTHS, stretch.exponent, stretch.mixes) if stretch else None
 
     def at(self, strength: float) -> "Task":
         """The task that a model of this one does at `strength`."""
-        powers = _STRENGTHS[self.name][1] if strength != 1 and self.name in _STRENGTHS else {}
+        powers = self.kind.stretch.powers if self.kind.stretch and strength != 1 else {}
         return Task(self.name, {**self.options, **{key: self.options[key] * strength**p for key, p in powers.items()}})
+
+    def teacher(self) -> Callable[..., NDArray[np.float32]]:
+        return resolve_name(f"{__package__}.teachers.{self.kind.teacher}")
 
     def pair(self, image: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """The input, before any noise, and the target for an H×W×C image."""
-        if self.denoises:
+        if self.kind.teacher:
+            return image, teach(self.name, self.teacher(), self.options, image)
+        if self.scale == 1:
             return image, image
-        if self.name == "sr":
-            height, width = (size // self.scale for size in image.shape[:2])
-            image = image[: height * self.scale, : width * self.scale]
-            return from_float(bicubic(to_float(image), height, width), image.dtype), image
-        from .teachers.cache import teach  # SciPy is not needed to export a model
-
-        return image, teach(self.name, self.options, image)
+        height, width = (size // self.scale for size in image.shape[:2])
+        image = image[: height * self.scale, : width * self.scale]
+        return from_float(bicubic(to_float(image), height, width), image.dtype), image
 
     def add_noise(self, clean: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
         """The task's noise, if it has any."""
-        if not self.denoises:
+        if not self.kind.noise:
             return clean
-        return (noise.gaussian if self.name == "denoise" else noise.unknown)(clean, self.options["sigma"], rng)
+        return resolve_name(f"{__package__}.{self.kind.noise}")(clean, *self.options.values(), rng)

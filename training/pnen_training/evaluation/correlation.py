@@ -1,5 +1,7 @@
 """The paper's correlation maps: where one pixel's attention goes at each scale."""
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -9,12 +11,12 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.conversion import with_channels
 
 from ..models.attention import Attention
-from ..models.network import Network
+from ..models.base import Model
 from .pictures import heat, side_by_side
 from .predictors import run_model
 
 
-def correlation_maps(model: Network, image: NDArray[np.float32], x: int, y: int) -> NDArray[np.uint8]:
+def correlation_maps(model: Model, image: NDArray[np.float32], x: int, y: int) -> NDArray[np.uint8]:
     """The image with pixel (x, y) marked, then its attention over the image at each scale of the last block."""
     height, width = image.shape[:2]
     blocks = [module for module in model.modules() if isinstance(module, Attention) and not module.pools]
@@ -27,8 +29,12 @@ def correlation_maps(model: Network, image: NDArray[np.float32], x: int, y: int)
         run_model(model, with_channels(image, model.config.channels))
     queries, keys, _ = seen
 
-    pixels = model.config.fold * model.block_fold  # of the output, for one of the block's map
-    ys, xs = (np.arange(length) * model.config.scale // pixels for length in (height, width))
+    # The block's map covers the image as the network pads it.
+    padded = (math.ceil(length / model.multiple) * model.multiple for length in (height, width))
+    ys, xs = (
+        np.arange(n) * size // whole
+        for n, size, whole in zip((height, width), queries[0].shape[2:], padded, strict=True)
+    )
     panels = [with_channels(image, 3).copy()]
     for level, (scale, key) in enumerate(zip(blocks[-1].scales, keys, strict=True)):
         query = queries[level % len(queries)][0, :, ys[y], xs[x]]

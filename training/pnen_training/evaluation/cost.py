@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..models.attention import Attention, attend
-from ..models.network import Network
+from ..models.base import Model
 from .authors_method import PATCH
 
 
@@ -44,7 +44,7 @@ class _PeakMemory(TorchDispatchMode):
         return result
 
 
-def measure_cost(model: Network, scope: str) -> Cost:
+def measure_cost(model: Model, scope: str) -> Cost:
     model = copy.deepcopy(model).cpu().eval()
     model.set_scope(scope)
     patch = torch.zeros(1, model.config.channels, PATCH // model.enlargement, PATCH // model.enlargement)
@@ -57,7 +57,7 @@ def measure_cost(model: Network, scope: str) -> Cost:
 
 
 @torch.no_grad()
-def count_flops(model: Network, batch: Tensor) -> tuple[int, int]:
+def count_flops(model: Model, batch: Tensor) -> tuple[int, int]:
     """The multiply-adds of the convolutions and of the attention, for a batch of one."""
     model, flops = copy.deepcopy(model).eval(), {"convolution": 0, "attention": 0}
 

@@ -13,7 +13,7 @@ from pnen_runtime.running.arrays import run_tiled
 from pnen_runtime.running.strength import with_strength
 
 from ..data.tasks import Task
-from ..models.network import Network
+from ..models.base import Model
 from .authors_method import Predictor, by_patches
 
 MAX_PIXELS = 2_000_000
@@ -33,7 +33,7 @@ def run_model(model: nn.Module, image: NDArray[np.float32]) -> NDArray[np.float3
     return run_batch(model, image.transpose(2, 0, 1)[None])[0].transpose(1, 2, 0)
 
 
-def whole_spec(model: Network, task: Task | None = None) -> ModelSpec:
+def whole_spec(model: Model, task: Task | None = None) -> ModelSpec:
     """The model's description, with ample context in place of a measured one."""
     align, config = model.tile_alignment, model.config
     geometry = align, align * math.ceil(CONTEXT / align)
@@ -41,7 +41,7 @@ def whole_spec(model: Network, task: Task | None = None) -> ModelSpec:
     return ModelSpec(name, config.channels, config.scale, model.scope, *geometry, strength=strengths)
 
 
-def predictor(model: Network, scope: str, task: Task | None = None, strength: float = 1.0) -> Predictor:
+def predictor(model: Model, scope: str, task: Task | None = None, strength: float = 1.0) -> Predictor:
     """Takes grey and colour as the runtime does. `scope` is `window`, `global` or `patches`."""
     config = model.config
 

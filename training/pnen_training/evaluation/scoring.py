@@ -66,7 +66,7 @@ def evaluate(
     sources = list_sources(task, folder, targets)[:limit]
     greyed, trimmed = 0, []
     for index, source in enumerate(tqdm(sources, folder.name, unit="image", disable=None, leave=False)):
-        pair = load_pair(task, source, None if task.denoises or task.name == "sr" else channels)
+        pair = load_pair(task, source, None if task.restores else channels)
         greyed += pair.greyed
         trimmed += [pair.path] * pair.trimmed
         image, target = (
@@ -79,7 +79,7 @@ def evaluate(
         if pair.scale > 1:
             results.setdefault("bicubic", {})[name] = score(bicubic(image, *target.shape[:2]), target, pair.scale)
         else:  # clipping would flatter a noisy input
-            results.setdefault("input", {})[name] = score(image, target, 1, quantize=not task.denoises)
+            results.setdefault("input", {})[name] = score(image, target, 1, quantize=not task.kind.noise)
         outputs = {method: predict(image) for method, predict in predictors.items()}
         for method, output in outputs.items():
             if output.shape != target.shape:

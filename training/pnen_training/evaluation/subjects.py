@@ -14,7 +14,7 @@ from ..data.tasks import Task
 from .authors_method import Predictor, by_patches
 
 if TYPE_CHECKING:
-    from ..models.network import Network
+    from ..models.base import Model
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Subject:
     channels: int | None
     predictors: dict[str, Predictor]
     """By attention scope."""
-    model: "Network | None" = None
+    model: "Model | None" = None
 
 
 def from_checkpoint(source: str, scopes: Sequence[str] | None, device: str, strength: float = 1.0) -> Subject:

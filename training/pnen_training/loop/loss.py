@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .recipe import Recipe
+from ..recipe import Recipe
 
 EASIEST = 1e-5
 """A patch at 50 dB or better gains no more weight."""

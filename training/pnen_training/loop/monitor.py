@@ -20,7 +20,8 @@ from pnen_runtime.pixels.metrics import psnr
 from ..checkpoint import Checkpoint, write_checkpoint
 from ..evaluation.pictures import comparison
 from ..evaluation.predictors import run_model
-from ..models.network import Network
+from ..models.base import Model
+from .optimizers import set_training
 from .run import Run
 
 log = logging.getLogger("pnen")
@@ -33,7 +34,7 @@ COLLAPSE_DB = 6.0
 
 
 class Monitor:
-    def __init__(self, run: Run, model: Network, step: int, log_folder: Path) -> None:
+    def __init__(self, run: Run, model: Model, step: int, log_folder: Path) -> None:
         self.run, self.model = run, model
         self.best = copy.deepcopy(run.start.model).to(next(model.parameters()).device)
         self.history: dict[str, Any] = run.start.history | {"recipe": asdict(run.recipe), "seed": run.seed}
@@ -76,7 +77,7 @@ class Monitor:
             log.info("step %d of %d: validation %.2f dB", step, self.run.recipe.steps, score)
         return True
 
-    def _outputs(self, model: Network) -> list[NDArray[np.float32]]:
+    def _outputs(self, model: Model) -> list[NDArray[np.float32]]:
         model.eval()
         return [run_model(model, source) for source, _ in self.samples]
 
@@ -87,7 +88,7 @@ class Monitor:
 
     def _validate(self, step: int) -> float:
         outputs = self._outputs(self.model)
-        self.model.train()
+        set_training(self.model, self.run.recipe)
         if math.isnan(score := self._score(outputs)):
             return score
         self.board.add_scalar("validation/psnr", score, step)

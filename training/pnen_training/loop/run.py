@@ -1,45 +1,41 @@
-"""Setting up a training run: its data split, and a model that is new, fine-tuned or resumed."""
+"""Setting up a training run: its model, its recipe, and its data split."""
 
 import logging
 import statistics
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
 
 from pnen_runtime.errors import PnenError
+from pnen_runtime.pixels.conversion import to_float
+from pnen_runtime.pixels.metrics import psnr
+from pnen_runtime.pixels.resize import bicubic
 
-from ..checkpoint import Checkpoint, read_checkpoint
+from ..checkpoint import Checkpoint
 from ..data.folders import list_sources
 from ..data.pairs import Pair, at_strengths, find_scale, load_pairs, report_trimmed
 from ..data.tasks import Task
+from ..devices import Team
+from ..evaluation.predictors import run_model
+from ..models.added import added_blocks
 from ..models.network import Network
-from ..models.presets import as_in_format_2, build_model
-from ..models.unet import UNetConfig
-from .recipe import Recipe, default_recipe, stored_recipe, unet_recipe
+from ..models.unet import UNet
+from ..recipe import Recipe, default_recipe, foreign_recipe, stored_recipe, unet_recipe
+from .request import Request
+from .start import find_earlier, starting_point
 
 log = logging.getLogger("pnen")
 
 MIN_PATCH = 16
+TRIED = 256
+"""This much of a picture shows whether a module has been trained."""
 MAX_VALIDATION_IMAGES = 16
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for. The dictionaries hold only what was given, so the rest can come from a checkpoint."""
-
-    task: str
-    data: tuple[Path, ...]
-    output: Path
-    targets: Path | None = None
-    task_options: dict[str, float] = field(default_factory=dict)
-    model_options: dict[str, Any] = field(default_factory=dict)
-    recipe_options: dict[str, Any] = field(default_factory=dict)
-    seed: int | None = None
-    init: str | None = None
-    resume: bool = False
-    overwrite: bool = False
+FINE_TUNING_RATE = 1 / 3
+"""Of the usual rate, which would undo what the weights know."""
+CONVERGED_RATE = 0.02
+"""The same for someone else's trained network, whose weights are of no size that our recipe was made for."""
 
 
 @dataclass(frozen=True)
@@ -55,42 +51,37 @@ class Run:
     """The names of the data's."""
 
 
-def prepare(request: Request) -> Run:
+def prepare(request: Request, team: Team | None = None) -> Run:
     """Check the request and load its data. Raises ValueError for options that do not go together."""
-    resumed = _resumed(request)
-    earlier = resumed or (read_checkpoint(request.init) if request.init else None)
+    earlier = find_earlier(request)
     inherited = earlier.task.options if earlier and earlier.task.name == request.task else {}
+    if earlier and "scale" in Task(request.task).options and earlier.model.config.scale > 1:
+        inherited = {**inherited, "scale": earlier.model.config.scale}
     task = Task(request.task, {**inherited, **request.task_options})
     sources = [source for folder in request.data for source in list_sources(task, folder, request.targets)]
-    seed = request.seed if request.seed is not None else resumed.history["seed"] if resumed else 0
+    seed = request.seed if request.seed is not None else earlier.history["seed"] if earlier and earlier.resume else 0
     torch.manual_seed(seed)
-
-    if resumed:
-        _check_same_run(request, task, resumed)
-        start = resumed
-    elif earlier:
-        if request.model_options:
-            raise ValueError(f"--init takes the model as it is; leave out --{next(iter(request.model_options))}")
-        start = Checkpoint(_at_scale(earlier.model, task.scale), task, {"init": Path(request.init or "").name})
-    else:
-        options: dict[str, Any] = {"channels": task.usual_channels, **request.model_options}
-        start = Checkpoint(build_model(scale=find_scale(task, sources), **options), task)
+    start = starting_point(request, earlier, task, find_scale(task, sources))
 
     config = start.model.config
-    if task.name != "pairs" and task.scale != config.scale:
-        raise PnenError(f"{request.init} enlarges by {config.scale}, and task {task} by {task.scale}")
-    pairs = list(load_pairs(task, sources, config.channels))
+    if not task.kind.reads_targets and task.scale != config.scale:
+        raise PnenError(f"{start.history.get('init')} enlarges by {config.scale}, and task {task} by {task.scale}")
+    share = team.share_out if team and task.kind.teacher else None  # any other target is cheaper to read than to send
+    pairs = list(load_pairs(task, sources, config.channels, share))
     report_trimmed([pair.path for pair in pairs if pair.trimmed])
     for pair in pairs:
         if pair.scale != config.scale:
             raise PnenError(f"the target of {pair.path} is {pair.scale} times its size; the model's is {config.scale}")
 
-    recipe = _recipe(request, start, pairs, knows_task=earlier is not None and earlier.task == task != Task("pairs"))
+    knows_task = earlier is not None and earlier.task == task and not task.kind.reads_targets
+    if request.module is not None and pairs:  # it does not say what it has learnt
+        knows_task = _beats_doing_nothing(start, pairs[0])
+    recipe = _recipe(request, start, pairs, knows_task)
     if tuple(recipe.strengths) != (1, 1) and (not task.strength or task.strength.mixes):
         raise ValueError(f"task {task.name} cannot be trained for other strengths; leave out --strengths")
     pairs = _large_enough(pairs, recipe.patch, request.data)
     training, validation = _split(pairs)
-    training = training + at_strengths(task, training, *recipe.strengths)
+    training = training + at_strengths(task, training, *recipe.strengths, share)
     return Run(
         start,
         recipe,
@@ -102,47 +93,37 @@ def prepare(request: Request) -> Run:
     )
 
 
-def _at_scale(model: Network, scale: int) -> Network:
-    """A model that enlarges at its very end keeps its body for another scale, and gets new exits."""
-    if 1 in (scale, model.config.scale) or scale == model.config.scale or not model.reads_input:
-        return model
-    other = type(model)(replace(model.config, scale=scale, fold=scale))
-    shapes = {name: tensor.shape for name, tensor in other.state_dict().items()}
-    other.load_state_dict({k: v for k, v in model.state_dict().items() if v.shape == shapes.get(k)}, strict=False)
-    return other
+def _beats_doing_nothing(start: Checkpoint, pair: Pair) -> bool:
+    source = start.task.add_noise(to_float(pair.input[:TRIED, :TRIED]), np.random.default_rng(0))
+    target = to_float(pair.target[: TRIED * pair.scale, : TRIED * pair.scale])
+    return psnr(run_model(start.model.eval(), source), target) > psnr(bicubic(source, *target.shape[:2]), target) + 0.5
 
 
-def _resumed(request: Request) -> Checkpoint | None:
-    output = request.output
-    if output.is_dir():
-        raise PnenError(f"{output} is a folder; give the checkpoint a file name")
-    if not output.exists():
-        if request.resume:
-            log.info("%s does not exist yet, so the run starts at step 0", output)
-        return None
-    if not request.resume:
-        if not request.overwrite:
-            raise PnenError(f"{output} exists: continue it with --resume, or replace it with --overwrite")
-        return None
-    checkpoint = read_checkpoint(output)
-    if checkpoint.resume is None:
-        raise PnenError(f"{output} holds weights but no training state: start from it with --init and another -o")
-    return checkpoint
+def _usual_recipe(request: Request, start: Checkpoint, knows_task: bool) -> Recipe:
+    model, task, steps = start.model, start.task.name, request.recipe_options.get("steps")
+    ours = model if isinstance(model, Network) else None
+    name = request.recipe_options.get("name", "paper" if ours and not ours.config.normalize else "fast")
+    if name == "fast" and isinstance(model, UNet):
+        recipe = unet_recipe(task, model.config.fold, model.multiple * model.config.scale, steps)
+        if model.config.exact:
+            recipe = replace(recipe, flat_share=0.0)
+        if knows_task:  # small patches would only teach it to do without context
+            recipe = replace(recipe, early_share=0.0)
+    elif name == "fast" and not ours:
+        recipe = foreign_recipe(task, model.config.scale, steps)
+    else:
+        recipe = default_recipe(name, task, ours.config.fold if ours else model.config.scale, steps)
 
-
-def _check_same_run(request: Request, task: Task, resumed: Checkpoint) -> None:
-    if task != resumed.task:
-        raise PnenError(f"{request.output} was trained for {resumed.task}, not {task}")
-    if request.recipe_options.get("name") not in (None, resumed.history["recipe"]["name"]):
-        raise PnenError(f"{request.output} was started with --recipe {resumed.history['recipe']['name']}")
-    config = resumed.model.config
-    if request.model_options:
-        options: dict[str, Any] = {"channels": config.channels, **request.model_options}
-        asked = build_model(scale=config.scale, **options).config
-        if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
-            asked = as_in_format_2(asked)  # which is what the same options gave when the run began
-        if asked != config:
-            raise PnenError(f"{request.output} holds another model: repeat all its model options, or give none")
+    blocks = added_blocks(model)
+    if request.freeze and not blocks:
+        raise ValueError("--freeze leaves nothing to train: it keeps all but the blocks that --block pnb adds")
+    rate = 1.0
+    if name == "fast" and (request.init or knows_task):
+        rate = FINE_TUNING_RATE if ours else CONVERGED_RATE
+        recipe = recipe if ours else replace(recipe, decay=0.0)
+    if blocks:  # they are new, and take the whole rate
+        return replace(recipe, backbone_rate=0.0 if request.freeze else rate)
+    return replace(recipe, lr=recipe.lr * rate)
 
 
 def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: bool) -> Recipe:
@@ -150,16 +131,7 @@ def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: 
     if start.resume:
         recipe = stored_recipe(start.history["recipe"])
     else:
-        name = given.get("name", "fast" if config.normalize else "paper")
-        recipe = default_recipe(name, start.task.name, config.fold, given.get("steps"))
-        if name == "fast" and isinstance(config, UNetConfig):
-            recipe = unet_recipe(start.task.name, config.fold, start.model.multiple * config.scale, given.get("steps"))
-            if config.exact:
-                recipe = replace(recipe, flat_share=0.0)
-            if knows_task:  # small patches would only teach it to do without context
-                recipe = replace(recipe, early_share=0.0)
-        if request.init and name == "fast":  # the full rate would undo what the weights know
-            recipe = replace(recipe, lr=recipe.lr / 3)
+        recipe = _usual_recipe(request, start, knows_task)
         if pairs:  # a folder of small images gets small patches, rather than a refusal
             typical = statistics.median_low(min(pair.target.shape[:2]) for pair in pairs)
             recipe = replace(recipe, patch=min(recipe.patch, max(typical, 2 * MIN_PATCH)))

@@ -18,20 +18,25 @@ from pnen_runtime.errors import PnenError
 
 from ..data.batches import Patches
 from ..devices import Team, fastest_dtype
-from ..models.network import Network
+from ..models.base import Model
+from ..models.foreign import Foreign
 from .fast_conv import fast_convolutions
+from .feeding import batches, usual_workers
 from .loss import training_loss
 from .monitor import Monitor
-from .optimizers import new_optimizer
+from .optimizers import new_optimizer, set_training
 from .run import Run
 
 log = logging.getLogger("pnen")
+
+STEPS_A_LOOK = {"cpu": 1, "cuda": 25}
+"""How often the losses are read. That waits for a GPU to finish, where the host could have queued the next steps."""
 
 
 class _AllOutputs(nn.Module):
     """Gradients are only shared between processes for what `forward` returns."""
 
-    def __init__(self, model: Network) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
 
@@ -39,11 +44,16 @@ class _AllOutputs(nn.Module):
         return self.model.outputs(image)
 
 
-def train(run: Run, team: Team, log_folder: Path, save_every: int, mixed_precision: bool = True) -> dict[str, Any]:
+def train(
+    run: Run, team: Team, log_folder: Path, save_every: int, mixed_precision: bool = True, workers: int | None = None
+) -> dict[str, Any]:
     """Train up to the recipe's last step, saving every `save_every` seconds. Returns rank 0's history."""
     recipe, device = run.recipe, team.device
-    model = copy.deepcopy(run.start.model).to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
-    dtype = fastest_dtype(device) if mixed_precision else torch.float32
+    model = copy.deepcopy(run.start.model).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    set_training(model, recipe)
+    dtype = fastest_dtype(device)
+    if not mixed_precision or dtype in model.unsafe_types:
+        dtype = torch.float32
     optimizer = new_optimizer(model, recipe, dtype)
     scaler = _LossScale(dtype == torch.float16)
     step = 0
@@ -51,7 +61,8 @@ def train(run: Run, team: Team, log_folder: Path, save_every: int, mixed_precisi
         model.load_state_dict(resume["weights"])
         optimizer.load_state_dict(resume["optimizer"])
         step = resume["step"]
-    patches, network = Patches(run.training, run.start.task, recipe, run.seed), team.share(_AllOutputs(model))
+    patches = Patches(run.training, run.start.task, recipe, run.seed)
+    network = team.share(_AllOutputs(model), idle_weights=isinstance(model, Foreign))
     log.info(
         "%s: %s parameters, %d + %d images, %s recipe, %s on %s, from step %d of %d",
         *(
@@ -69,27 +80,36 @@ def train(run: Run, team: Team, log_folder: Path, save_every: int, mixed_precisi
         monitor = stack.enter_context(closing(Monitor(run, model, step, log_folder))) if team.rank == 0 else None
         stopping = stack.enter_context(_stop_requests())
         save_at = time.monotonic() + min(save_every, 10)  # early, so that an unwritable output shows at once
-        while step < recipe.steps:
-            source, target = (t.to(device, non_blocking=True) for t in patches.batch(step, team.rank))
+        workers = usual_workers(team) if workers is None else workers
+        unread: list[tuple[Tensor, float]] = []
+        for source, target in stack.enter_context(closing(batches(patches, range(step, recipe.steps), team, workers))):
             with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
                 outputs = network(source)
             loss = training_loss(outputs, target, recipe.at(step))
             model.zero_grad()
             usable = scaler.backward(loss, model)
-            # One exchange, so that every rank takes the same decisions.
-            mean_loss, stop = team.mean(torch.stack([loss.detach(), loss.new_tensor(stopping.is_set())])).tolist()
-            if not math.isfinite(mean_loss):
-                raise _diverged(run, step, "the loss is not finite")
+            mean_loss = team.mean(loss.detach().clone())
             if usable:
                 optimizer.step(step, mean_loss)
+            unread.append((mean_loss, optimizer.lr))
             step += 1
+            if step % STEPS_A_LOOK.get(device.type, STEPS_A_LOOK["cuda"]) and step < recipe.steps:
+                continue
+
+            # One exchange, so that every rank takes the same decisions.
+            stop_wanted = team.mean(loss.new_tensor(stopping.is_set()))
+            *losses, stop = torch.stack([*(loss for loss, _ in unread), stop_wanted]).tolist()
+            if not all(map(math.isfinite, losses)):
+                raise _diverged(run, step, "the loss is not finite")
             if monitor:
-                monitor.record(step, mean_loss, optimizer.lr)
+                for at, (value, (_, lr)) in enumerate(zip(losses, unread, strict=True), step - len(unread) + 1):
+                    monitor.record(at, value, lr)
                 if stop or step == recipe.steps or time.monotonic() > save_at:
                     state = {"step": step, "weights": model.state_dict(), "optimizer": optimizer.state_dict()}
                     if not monitor.save(step, state) and step == recipe.steps:
                         raise _diverged(run, step, "validation is far below its best")
                     save_at = time.monotonic() + save_every
+            unread.clear()
             if stop:
                 log.info("stopped at step %d; continue with --resume", step)
                 raise KeyboardInterrupt

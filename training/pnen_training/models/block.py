@@ -101,4 +101,5 @@ class PyramidNonLocalBlock(AlignedBlock):
 
     def forward(self, features: Tensor) -> Tensor:
         height, width = features.shape[2:]
-        return super().forward(pad_to_multiple(features, GRID))[:, :, :height, :width]
+        enhanced = super().forward(pad_to_multiple(features, GRID))[:, :, :height, :width]
+        return enhanced.contiguous() if features.is_contiguous() else enhanced  # the next layer may take a view

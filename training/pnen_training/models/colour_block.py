@@ -1,8 +1,8 @@
 """The pyramid block, carrying the image's colours beside the features. It is ours, not the paper's.
 
-A smoothing filter gives a whole region its mean colour, which features alone do not hold. With colours in the query, the
-keys and the values, the block is also a learned bilateral filter: it gives the mean colour of similar places, less a
-pixel's own.
+A smoothing filter gives a whole region its mean colour, which features alone do not hold. With colours in the query,
+the keys and the values, the block is also a learned bilateral filter: it gives the mean colour of similar places, less
+a pixel's own.
 """
 
 from typing import Any

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .attention import Attention
+from .base import Model, ModelConfig
 from .block import GRID, AlignedBlock, BlockConfig
 from .layers import BicubicUpsample, BoxBlur, conv, pad_to_multiple
 
@@ -19,10 +19,7 @@ Restore = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class NetworkConfig:
-    channels: int = 3
-    scale: int = 1
-    """The output is this many times the size of the input."""
+class NetworkConfig(ModelConfig):
     width: int = 64
     fold: int = 1
     """One feature pixel stands for fold × fold output pixels."""
@@ -32,16 +29,11 @@ class NetworkConfig:
     """An exit also says how far to blur each input pixel, which is easier to learn than cancelling its texture."""
     block: BlockConfig | None = None
 
-    def __post_init__(self) -> None:
-        if self.channels not in (1, 3):
-            raise ValueError(f"channels must be 1 or 3, got {self.channels}")
-        for name, value in vars(self).items():
-            if type(value) is int and value < 1:
-                raise ValueError(f"{name} must be 1 or more, got {value}")
 
+class Network(Model):
+    """One of our architectures, which fills in `predict`."""
 
-class Network(nn.Module):
-    """N×C×H×W in [0, 1] to N×C×sH×sW, for any H and W. An architecture fills in `predict`."""
+    config: NetworkConfig
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
@@ -51,7 +43,6 @@ class Network(nn.Module):
         self.reads_input = config.fold == config.scale
         self.entry = self.new_entry(1 if self.reads_input else config.fold)
         self.outer = [self.entry]
-        """The convolutions that read or write pixels."""
         self.blur = BoxBlur()
         self.exit_fold = config.fold
 
@@ -67,40 +58,23 @@ class Network(nn.Module):
 
     @property
     def multiple(self) -> int:
-        """Inputs are padded to a multiple of this."""
         return self.input_pixels(self.feature_multiple)
 
     @property
     def tile_alignment(self) -> int:
-        """A part of the image that starts on a multiple of this sees the same windows as the whole."""
         if self.scope != "window" or not self.config.block:
             return self.multiple
         return math.lcm(self.multiple, self.input_pixels(self.block_fold * self.config.block.window_stride))
 
     @property
     def enlargement(self) -> int:
-        """How much larger than the input the image is that the entry reads."""
         return 1 if self.reads_input else self.config.scale
 
     def input_pixels(self, features: int) -> int:
         """The shortest run of input pixels that covers a whole number of runs of `features` feature pixels."""
         return math.lcm(features * self.config.fold, self.config.scale) // self.config.scale
 
-    @property
-    def scope(self) -> str:
-        """`window`, `global`, or `none` for a network without attention."""
-        return next((module.scope for module in self.modules() if isinstance(module, Attention)), "none")
-
-    def set_scope(self, scope: str) -> None:
-        for module in self.modules():
-            if isinstance(module, Attention):
-                module.scope = scope
-
-    def forward(self, image: Tensor) -> Tensor:
-        return self.outputs(image)[0]
-
     def outputs(self, image: Tensor) -> list[Tensor]:
-        """The result, then the intermediate predictions that training also supervises."""
         height, width = (size * self.config.scale for size in image.shape[2:])
         return [y[:, :, :height, :width] for y in self.aligned_outputs(pad_to_multiple(image, self.multiple))]
 

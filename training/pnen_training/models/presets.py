@@ -5,9 +5,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ..choices import ARCHITECTURES, BLOCKS, PRESETS
+from .base import ModelConfig
 from .block import BlockConfig
 from .memnet import MemNet, MemNetConfig
-from .network import Network, NetworkConfig
+from .network import Network
 from .pnen import Pnen, PnenConfig
 from .rdn import Rdn, RdnConfig
 from .unet import UNet, UNetConfig
@@ -115,7 +116,7 @@ def as_in_format_2(config: UNetConfig) -> UNetConfig:
     return replace(config, exact=False, colour=False)
 
 
-def describe(config: NetworkConfig) -> dict[str, Any]:
+def describe(config: ModelConfig) -> dict[str, Any]:
     """`config` as the plain data that a checkpoint stores."""
     family = next(name for name, (config_type, _) in _FAMILIES.items() if isinstance(config, config_type))
     return {"family": family, **asdict(config)}

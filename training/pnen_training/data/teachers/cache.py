@@ -13,23 +13,20 @@ from pnen_runtime.cache import cache_folder
 from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.conversion import from_float, to_float
 
-from .l0 import l0_smooth
-from .sd import sd_filter
-from .wmf import weighted_median
-
-TEACHERS: dict[str, Callable[..., NDArray[np.float32]]] = {"l0": l0_smooth, "wmf": weighted_median, "sd": sd_filter}
 REVISION = 1
 """Raise this when a teacher's result changes."""
 
 
-def teach(name: str, options: Mapping[str, float], image: NDArray[Any]) -> NDArray[np.uint16]:
+def teach(
+    name: str, teacher: Callable[..., NDArray[np.float32]], options: Mapping[str, float], image: NDArray[Any]
+) -> NDArray[np.uint16]:
     """The teacher's result for an H×W×C image, at 16 bits."""
     digest = hashlib.sha256(repr((REVISION, sorted(options.items()), image.shape, image.dtype.str)).encode())
     digest.update(image.tobytes())
     path = cache_folder() / "targets" / f"{name}-{digest.hexdigest()[:32]}.npy"
     with suppress(OSError, ValueError, EOFError):  # absent or damaged: compute it again
         return np.load(path)
-    target = from_float(TEACHERS[name](to_float(image), **options), np.dtype(np.uint16))
+    target = from_float(teacher(to_float(image), **options), np.dtype(np.uint16))
     with suppress(PnenError), atomic_write(path) as file:  # a cache that cannot be written only costs time
         np.save(file, np.ascontiguousarray(target))
     return target

@@ -22,7 +22,9 @@ def _in_training(module: nn.Module, faster: Callable[[Tensor], Tensor], x: Tenso
 def fast_convolutions(model: nn.Module, dtype: torch.dtype) -> Iterator[None]:
     """Within the block, a `model` that trains on the CPU in FP32 or BF16 runs what it can through the kernels."""
     find = winograd.replacement if dtype == torch.float32 else unit.replacement
-    replaced = {module: faster for module in model.modules() if (faster := find(module))}
+    # A kernel for several layers would skip a hook between them.
+    whole = (module for module in model.modules() if not any(child._forward_hooks for child in module.children()))
+    replaced = {module: faster for module in whole if (faster := find(module))}
     for module, faster in replaced.items():
         vars(module)["forward"] = faster if dtype == torch.float32 else partial(_in_training, module, faster)
     try:

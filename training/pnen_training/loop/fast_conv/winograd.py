@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from pnen_runtime.hardware import cpu_has
 
-from ...models.exact import bias_of
+from ...models.exact import DerivedBiasConv, bias_of
 from ...models.unet import ResidualUnit
+from ...winograd import FILTER
 from .compiling import compiled
-from .transforms import FILTER
 
 PANEL = 16
 PLAIN, RELU, ADD, MASK = range(4)
@@ -99,7 +99,9 @@ def replacement(layer: nn.Module) -> Callable[[Tensor], Tensor] | None:
     """A faster `forward`, if `layer` has one here."""
     if isinstance(layer, ResidualUnit):
         return partial(_unit_forward, layer) if replacement(layer.first) else None
-    if not isinstance(layer, nn.Conv2d) or layer.in_channels % PANEL:
+    plain = type(layer).forward in (nn.Conv2d.forward, DerivedBiasConv.forward)
+    if not (plain and isinstance(layer, nn.Conv2d)) or layer.in_channels % PANEL:
         return None
-    fits = (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), layer.dilation)
+    shape = layer.kernel_size, layer.stride, layer.padding, layer.dilation[0], layer.groups, layer.padding_mode
+    fits = shape == ((3, 3), (1, 1), layer.dilation, layer.dilation[1], 1, "zeros")
     return partial(_forward, layer) if fits and cpu_has("avx2") and compiled("winograd") else None

@@ -1,0 +1,82 @@
+"""Reading a file of tensors without running code from it, and saying what a file is when it is something else."""
+
+import pickle
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pnen_runtime.errors import PnenError, first_line
+
+from .models.published import OWN_NETWORK
+
+_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
+_OTHERS = {
+    rb"version https://git-lfs": "a Git LFS pointer, not the weights: fetch them with git lfs pull",
+    rb"\s*<(!doctype|html|\?xml)": "a web page, not the weights: download the file itself",
+    rb"\x89PNG|\xff\xd8\xff|GIF8|RIFF....WEBP|II\*\x00|MM\x00\*": "a picture, not a model",
+    rb"\x89HDF": "an HDF5 file, as Keras writes: convert it to ONNX",
+    rb"7767517": "an ncnn model: give its .pth or .onnx instead",
+    rb"\x1f\x8b|7z\xbc\xaf|Rar!": "an archive: unpack it first",
+    rb"\x08[\x03-\x0f][\x12\x1a\x28\x3a]": "an ONNX graph, not weights: name it with .onnx",
+    rb'\s*\{\s*"format": "pnen-export"': "an export's manifest, not weights",
+}
+
+
+def read_weights(path: Path) -> Any:
+    """What `torch.save` or safetensors stored there. The content decides, not the name."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+        if start[8:9] == b"{" and not any(start[4:8]):  # a length, then that much JSON
+            return _safetensors(path)
+        if start.startswith((_ZIP, _PICKLE)):
+            return _unpickled(path, zipped=start.startswith(_ZIP))
+    except OSError as error:
+        raise PnenError(f"cannot read checkpoint {path}: {first_line(error)}") from error
+    if not start:
+        raise PnenError(f"{path} is empty: its download or copy may have been truncated")
+    known = (what for pattern, what in _OTHERS.items() if re.match(pattern, start, re.DOTALL | re.IGNORECASE))
+    raise PnenError(f"{path} is {next(known, 'not a pnen checkpoint, nor a PyTorch or safetensors file')}")
+
+
+def _safetensors(path: Path) -> Any:
+    try:
+        from safetensors import SafetensorError
+        from safetensors.torch import load_file
+    except ModuleNotFoundError as error:
+        raise PnenError(f"{path} is a safetensors file: install pnen with the extra [import]") from error
+    try:
+        return load_file(path)
+    except SafetensorError as error:
+        raise PnenError(f"{path} is a truncated or damaged safetensors file: {first_line(error)}") from error
+
+
+def _unpickled(path: Path, zipped: bool) -> Any:
+    try:
+        if zipped:
+            _check_archive(path)
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise PnenError(
+            f"{path} holds Python objects, which are never loaded: save only the state_dict(); {OWN_NETWORK}"
+        ) from error
+    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError, IndexError, KeyError) as error:
+        raise PnenError(f"{path} is a truncated or damaged PyTorch file") from error
+
+
+def _check_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        names = {name.rpartition("/")[2] for name in archive.namelist()}
+        if "constants.pkl" in names:
+            raise PnenError(
+                f"{path} is a TorchScript program, which is never run: save its state_dict(), or an ONNX file"
+            )
+        if "data.pkl" not in names:
+            raise PnenError(f"{path} is a zip archive, not a PyTorch file: unpack it first")
+        if archive.testzip():  # torch.load skips the checksums, and would load flipped bits as weights
+            raise PnenError(f"{path} is a damaged checkpoint: its checksums do not match")
