@@ -1,18 +1,10 @@
 /* The inner loops between interleaved samples and planes of floats. Python calls them too; see planes.py. */
 #pragma once
 
+#include "../kernels/vectors/loops.h"
 #include "basics.h"
 
 enum { MOST_CHANNELS = 4 };
-
-/* Marks a function that is compiled for AVX2, and may be called only if CAN_GO_WIDE. */
-#ifdef __x86_64__
-#define WIDE __attribute__((target("avx2")))
-#define CAN_GO_WIDE __builtin_cpu_supports("avx2")
-#else
-#define WIDE
-#define CAN_GO_WIDE false
-#endif
 
 /* `count` pixels of 1 to 4 `channels`. Samples of `size` 1 and 2 are integers, which are scaled to [0, 1], and clipped
  * and rounded on the way back. Those of size 4 are floats, and keep their values. No two buffers overlap. */

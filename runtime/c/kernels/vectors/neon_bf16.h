@@ -17,7 +17,8 @@ INLINE bfloat16x8_t as_bf16(vec words) {
 }
 
 INLINE vec add_product(vec sum, const float *a, vec b) {
-    return vbfdotq_f32(sum, as_bf16(b), as_bf16((vec)((bits){0} + *(const bf16_pair *)a)));
+    const uint32x2_t pair = {*(const bf16_pair *)a, 0}; /* a plain load, where a broadcast would take a vector unit */
+    return vbfdotq_lane_f32(sum, as_bf16(b), vreinterpret_bf16_u32(pair), 0);
 }
 
 /* BFMMLA multiplies two rows of four inputs by two columns of four weights: twice the work of BFDOT, and four times
