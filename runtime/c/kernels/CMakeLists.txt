@@ -11,10 +11,6 @@ add_kernels(pnen_kernels)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_sources(pnen_kernels PRIVATE cpus/x86.c cpus/x86_features.c)
   set(avx2 ${PNEN_KERNEL_OPTIMISATION} -mavx2 -mfma)
-  if(MINGW AND CMAKE_C_COMPILER_ID STREQUAL "GNU")
-    # GCC spills wide vectors with aligned moves, but does not align Windows's stack for them (its bug 54412).
-    list(APPEND avx2 -Wa,-muse-unaligned-vector-move)
-  endif()
   set(avx512 ${avx2} -mavx512f -mtune=skylake-avx512)
   add_fp32_path(pnen_kernels avx2 ${avx2} -mno-avx512f -mtune=haswell) # -mno undoes a -march=native from outside
   add_fp32_path(pnen_kernels avx512 ${avx512})

@@ -7,6 +7,16 @@
 
 #include "vectors.h"
 
+#if defined(_tile_loadd_internal) && __SIZEOF_LONG__ < __SIZEOF_POINTER__
+/* GCC's own pass the stride as a long, which on Windows is too short for an index register. */
+#undef _tile_loadd
+#undef _tile_stored
+#define _tile_loadd(tile, base, stride)                                                                                \
+    __asm__ volatile("tileloadd (%0,%1,1), %%tmm" #tile : : "r"(base), "r"((ptrdiff_t)(stride)))
+#define _tile_stored(tile, base, stride)                                                                               \
+    __asm__ volatile("tilestored %%tmm" #tile ", (%0,%1,1)" : : "r"(base), "r"((ptrdiff_t)(stride)) : "memory")
+#endif
+
 enum { TILE = 16, STRIP = 2 * TILE };
 
 /* GCC does not know that these instructions read memory, and would drop or delay the stores that they depend on. */
