@@ -142,6 +142,7 @@ class Machine:
     def __init__(self, monkeypatch, *works):
         self.works, self.behaviour, self.shapes = works, {}, []
         monkeypatch.setattr(selection, "open_variant", self.open)
+        monkeypatch.setattr(engine, "open_variant", self.open)
 
     def open(self, variant, *_):
         self.current = f"{variant.backend} {variant.precision}"
