@@ -51,7 +51,7 @@ def is_hidden(path: Path) -> bool:
 
 def is_image(path: Path) -> bool:
     named_as = formats.by_extension(path.suffix)
-    if named_as and named_as.module != "rare":  # the extensions of those have other uses too
+    if named_as and not named_as.rare:  # the extensions of those have other uses too
         return os.path.isfile(path) or not os.path.exists(path)  # a broken link is worth naming; a pipe would never end
     found = None if path.suffix.lower() in unreadable.CAMERA_RAW else formats.of_file(path)
     return found is not None and (found is named_as or not found.vague)

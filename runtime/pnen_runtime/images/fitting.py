@@ -84,7 +84,8 @@ def _fit_pixels(picture: Picture, target: Format, losses: list[str]) -> tuple[ND
     if (channels == 1 and not target.grey) or (channels == 2 and not target.grey_alpha):
         losses.append(f"{target.name} stores this grey picture as RGB")
         pixels = pixels[..., [0, 0, 0, 1][: channels + 2]]
-    return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels), bool(retoned)
+    # By way of a flat array: along a side of one pixel NumPy allows any stride, and some encoders do not.
+    return pixels.ravel().reshape(pixels.shape[: 2 if pixels.shape[2] == 1 else 3]), bool(retoned)
 
 
 def _converted(picture: Picture, tones: Range | None, dtype: np.dtype[Any], flatten: bool) -> NDArray[Any]:

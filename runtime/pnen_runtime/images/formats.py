@@ -48,6 +48,9 @@ class Format:
     module: str = ""
     """In `codecs`, if not its name. Formats that share one understand each other's `Metadata.native`."""
 
+    rare: bool = False
+    """It is only read, and not in every kind. Its extension may have other uses."""
+
     def __repr__(self) -> str:
         return self.name
 
@@ -120,12 +123,13 @@ PBM = replace(PGM, name="PBM", extensions=(".pbm",), signature=rb"P[14]\s+(#|\d+
 PNM = replace(PPM, name="PNM", extensions=(".pnm",), signature=rb"(?!)", grey=True)  # a PGM or a PPM, as need be
 PAM = _Bare("PAM", (".pam",), rb"P7\r?\n", 16, module="pnm")
 PFM = _Bare("PFM", (".pfm",), rb"P[Ff]\s+\d+\s", 32, alpha=False, floats_only=True, module="pnm")
-GIF = _Bare("GIF", (".gif",), rb"GIF8[79]a", grey=False, grey_alpha=False, max_side=65_535, animates=True)
+GIF = _Bare("GIF", (".gif",), rb"GIF8[79]a", grey=False, grey_alpha=False, max_side=65_535, icc=True, animates=True)
 
-_Rare = partial(Format, module="rare")
+_Rare = partial(Format, module="rare", rare=True)
+JXR = _Rare("JPEG XR", (".jxr", ".wdp", ".hdp"), rb"II\xbc[\0\x01]", depth=32, module="jpegxr")
 _ONLY_READ = (
     _Rare("JPEG-LS", (".jls",), rb"\xff\xd8(\xff\xe8\0\x20.{30}\xff\xe8\0\x08.{6})?\xff\xf7"),
-    _Rare("JPEG XR", (".jxr", ".wdp", ".hdp"), rb"II\xbc[\0\x01]", depth=32),
+    JXR,
     _Rare("Radiance", (".hdr", ".rgbe"), rb"#\?(RADIANCE|RGBE)", depth=32),
     _Rare("FITS", (".fits", ".fit", ".fts"), rb"SIMPLE  = +T", depth=32),
     _Rare("DDS", (".dds",), rb"DDS \x7c\0\0\0"),

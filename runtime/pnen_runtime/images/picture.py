@@ -117,6 +117,8 @@ class Frames:
     poster: bool = False
     """The first picture is no frame, but what viewers show that cannot animate."""
     format: Format | None = None
+    pixels: int = 0
+    """Of all the pictures together."""
 
     def __str__(self) -> str:
         return f"{self.count} {'pages' if self.plays is None else 'frames'}"

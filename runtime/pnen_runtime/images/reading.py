@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..errors import PnenError, first_line
 from . import formats, unreadable
-from .limits import MAX_PIXELS
+from .limits import MAX_PIXELS, TooManyPixels, check_packing, limit_before_enlarging, result_limit
 from .picture import Frames, Picture
 from .records import exif, xmp
 
@@ -43,17 +43,32 @@ def decode_image(file: BinaryIO, name: str, *, max_pixels: int = MAX_PIXELS) -> 
     return _single(open_stream(file, name, max_pixels=max_pixels), name)
 
 
-def open_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture | Frames:
-    """`read_image` for a file that may hold several pictures. The limit is then that of each."""
+def open_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, scale: int = 1) -> Picture | Frames:
+    """`read_image` for a file that may hold several pictures. The limit is then that of each.
+
+    A picture that would be too large at `scale` times its width is refused too.
+    """
     try:
-        with Path(path).open("rb") as file:
-            return _opened(file, os.fspath(path), max_pixels, partial(Path(path).open, "rb"))
+        with Path(path).open("rb") as file, _limit(max_pixels, scale) as limit:
+            return _opened(file, os.fspath(path), limit, partial(Path(path).open, "rb"))
     except OSError as error:
         raise PnenError(f"{os.fspath(path)}: {first_line(error)}") from error
 
 
-def open_stream(file: BinaryIO, name: str, *, max_pixels: int = MAX_PIXELS) -> Picture | Frames:
-    return _opened(file, name, max_pixels, None)
+def open_stream(file: BinaryIO, name: str, *, max_pixels: int = MAX_PIXELS, scale: int = 1) -> Picture | Frames:
+    with _limit(max_pixels, scale) as limit:
+        return _opened(file, name, limit, None)
+
+
+@contextmanager
+def _limit(max_pixels: int, scale: int) -> Iterator[int]:
+    try:
+        yield (limit := limit_before_enlarging(max_pixels, scale))
+    except TooManyPixels as error:
+        if limit == max_pixels:
+            raise
+        reason = f"which keeps a result {scale} times as wide within {result_limit(max_pixels):,} pixels"
+        raise TooManyPixels(f"{error}, {reason}") from error
 
 
 def _single(opened: Picture | Frames, name: str) -> Picture:
@@ -74,6 +89,7 @@ def _opened(file: BinaryIO, name: str, max_pixels: int, reopen: Callable[[], Any
     with _naming(name, found):
         if isinstance(opened := found.codec().decode(file, max_pixels), Picture):
             return _upright(opened, found)
+        check_packing(opened.pixels, file.seek(0, os.SEEK_END), max_pixels, str(opened))
         if reopen is None:
             file.seek(0)
             reopen = partial(io.BytesIO, file.read())
@@ -108,7 +124,9 @@ def _naming(name: str, found: formats.Format) -> Iterator[None]:
 def _upright(picture: Picture, found: formats.Format) -> Picture:
     old = picture.metadata
     block = exif.validated(old.exif) if old.exif else None
-    orientation = (block and exif.orientation(block)) or (old.xmp and xmp.orientation(old.xmp)) or 1
+    packet = xmp.validated(old.xmp) if old.xmp else None
+    dropped = [name for name, had, has in (("EXIF", old.exif, block), ("XMP", old.xmp, packet)) if had and not has]
+    orientation = (block and exif.orientation(block)) or (packet and xmp.orientation(packet)) or 1
     transposed, down, across = _TURNS.get(orientation, (False, 1, 1))
     dpi = old.dpi or (exif.dpi(block) if block else None)
     aspect = old.aspect if old.aspect and min(old.aspect) > 0 and old.aspect[0] != old.aspect[1] else None
@@ -125,7 +143,7 @@ def _upright(picture: Picture, found: formats.Format) -> Picture:
         dpi=dpi if dpi and all(0 < value < math.inf for value in dpi) else None,
         aspect=aspect,
         exif=block and exif.upright(block, transposed),
-        xmp=old.xmp and xmp.upright(old.xmp),
-        losses=(*old.losses, "its EXIF data is damaged and was left out") if old.exif and not block else old.losses,
+        xmp=packet and xmp.upright(packet),
+        losses=(*old.losses, *(f"its {name} data is damaged or too large, and was left out" for name in dropped)),
     )
     return Picture(turned(picture.pixels), metadata, None if picture.bands is None else turned(picture.bands))

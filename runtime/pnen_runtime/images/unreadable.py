@@ -31,6 +31,6 @@ def reason(head: bytes, extension: str) -> str | None:
     for kind, (extensions, signature) in _KINDS.items():
         if extension.lower() in extensions.split() or (signature and re.match(signature, head)):
             return f"it is {kind}, which cannot be read; convert it to TIFF or PNG first"
-    if (named_as := formats.by_extension(extension)) and named_as.module == "rare":
+    if (named_as := formats.by_extension(extension)) and named_as.rare:
         return f"its content is not {named_as.name}, nor an image in another known format"
     return None

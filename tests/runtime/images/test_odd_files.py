@@ -1,5 +1,6 @@
 """Whole pictures in files that bend their standard are read. Those that lack pixels are not."""
 
+import io
 import struct
 
 import numpy as np
@@ -99,3 +100,17 @@ def test_a_bmp_may_have_any_masks(bits, header, coding, masks, down):
 
 def test_a_bmp_may_hold_a_png():
     assert_array_equal(decoded(bmp(saved(Image.fromarray(RGB), "PNG"), 0, 5)).pixels, RGB)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib", "lzw", "packbits", "zstd", "lzma"])
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 8}, {"tile": (16, 16)}], ids=["strips", "tiles"])
+def test_a_tiff_with_a_short_strip_or_tile_is_refused(compression, layout):
+    whole = tiff(RGB, compression=compression, **layout)
+    assert_array_equal(decoded(whole).pixels, RGB)
+    with tifffile.TiffFile(buffer := io.BytesIO(whole), mode="r+") as file:
+        first = file.pages[0].dataoffsets[0]
+        counts = file.pages[0].tags["TileByteCounts" if "tile" in layout else "StripByteCounts"]
+        counts.overwrite((counts.value[0] // 2, *counts.value[1:]))
+    for data in (buffer.getvalue(), whole[: first + 100], whole[:-700]):
+        with pytest.raises(PnenError):
+            decoded(data)

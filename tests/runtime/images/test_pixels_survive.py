@@ -10,7 +10,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from picture_files import decoded, saved, tiff
+from picture_files import decoded, raw_tiff, saved, tiff
 from PIL import Image
 
 from pnen_runtime.images import encode_image, find_images, read_image, write_image
@@ -104,8 +104,21 @@ def test_min_is_white_tiff_is_inverted():
     assert_array_equal(decoded(tiff(pixels > 30000, photometric="miniswhite")).pixels, 255 * (pixels <= 30000))
 
 
+@pytest.mark.parametrize("shape", [(1, 2), (5, 7, 2), (257, 3, 3), (2, 2100, 4)])
+def test_floats_of_both_signs_survive_jpeg_xl_where_libjxl_gives_up(shape, monkeypatch):
+    def fussy(pixels, encode=imagecodecs.jpegxl_encode, **options):
+        if pixels.min() < 0:
+            raise imagecodecs.JpegxlError("JxlEncoderProcessOutput", 1)
+        return encode(pixels, **options)
+
+    monkeypatch.setattr(imagecodecs, "jpegxl_encode", fussy)
+    pixels = noise(shape, "f4")
+    pixels.flat[:2] = -1e-6, 0
+    assert_array_equal(decoded(encode_image(pixels, "jxl")[0]).pixels, pixels, strict=True)
+
+
 def test_twelve_bit_white_stays_white():
-    data = tiff(np.array([[0, 4095]], np.uint16), bitspersample=12)
+    data = raw_tiff({256: 2, 257: 1, 258: 12}, b"\x00\x0f\xff")
     assert decoded(data).pixels.tolist() == [[0, 65535]]
 
 

@@ -3,6 +3,8 @@
 `decode(file, max_pixels)` checks the header and returns a Picture that its orientation tag has not yet turned.
 `encode(picture, quality)` takes a picture that `fitting.fit` has prepared, and returns `Encoded`.
 
+A format that other files embed also has `check(data, max_pixels)`, which applies the limits without decoding.
+
 Where a file can hold several pictures, `decode` returns `Frames` for it, and `Writer(file, frames, quality)` writes
 one: `add(picture)` returns notes of losses, and `finish()` completes the file.
 """

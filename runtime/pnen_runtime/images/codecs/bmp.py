@@ -2,6 +2,7 @@
 
 import io
 import struct
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -11,37 +12,57 @@ from .. import formats
 from ..limits import check_header
 from ..picture import Metadata, Picture
 from ..tones.samples import widened
-from . import Encoded, pillow
+from . import Encoded, embedded, pillow
 
 _FILE_HEADER, _V3, _V5 = 14, 40, 124
 _BIT_FIELDS, _JPEG, _PNG, _ALPHA_BIT_FIELDS = 3, 4, 5, 6
 _BGRA_MASKS = (0xFF0000, 0xFF00, 0xFF, 0xFF000000)
-_EMBEDDED, _SRGB = b"DEBM", b"BGRs"
+_EMBEDDED, _LINKED, _SRGB = b"DEBM", b"DEKL", b"BGRs"
+_V4, _CALIBRATED = 108, bytes(4)
 _PERCEPTUAL = 4
 _MAX_PROFILE = 64 << 20
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Picture:
     head = file.read(_FILE_HEADER + _V5)
-    header, icc, pixels_at = head[_FILE_HEADER:], None, int.from_bytes(head[10:14], "little")
-    if header[0] == _V5 and header[56:60] == _EMBEDDED:
+    header = head[_FILE_HEADER:]
+    picture = _pixels(file, header, int.from_bytes(head[10:14], "little"), max_pixels)
+    return with_profile(picture, file, _FILE_HEADER)
+
+
+def with_profile(picture: Picture, file: BinaryIO, header_at: int) -> Picture:
+    file.seek(header_at)
+    header = file.read(_V5)
+    space = header[56:60] if header[0] >= _V4 else _SRGB
+    if header[0] == _V5 and space == _EMBEDDED:
         offset, length = struct.unpack_from("<II", header, 112)
-        file.seek(_FILE_HEADER + offset)
-        icc = file.read(min(length, _MAX_PROFILE)) or None
+        file.seek(header_at + offset)
+        return replace(picture, metadata=replace(picture.metadata, icc=file.read(min(length, _MAX_PROFILE)) or None))
+    if space == _LINKED or (space == _CALIBRATED and any(header[60:96]) and any(header[96:_V4])):
+        return picture.noting("its colour space cannot be read, and was left out, so colours may shift")
+    return picture
+
+
+def _pixels(file: BinaryIO, header: bytes, start: int, max_pixels: int) -> Picture:
     bits, coding = struct.unpack_from("<HI", header, 14) if header[0] >= _V3 else (0, 0)
-    file.seek(pixels_at)
+    file.seek(start)
     if coding in (_JPEG, _PNG) and bits == 0:
-        inner = (formats.JPEG if coding == _JPEG else formats.PNG).codec().decode(io.BytesIO(file.read()), max_pixels)
-        return Picture(inner.pixels, Metadata(icc=icc, lossy=coding == _JPEG))
+        width, height = struct.unpack_from("<ii", header, 4)
+        check_header(width, abs(height), max_pixels)
+        inner, data = formats.JPEG if coding == _JPEG else formats.PNG, file.read()
+        embedded.check(inner, data, width * abs(height))
+        if not isinstance(picture := inner.codec().decode(io.BytesIO(data), max_pixels), Picture):
+            raise ValueError("it holds an animation")
+        return replace(picture, metadata=replace(picture.metadata, native={}, bound=()))
     if coding in (_BIT_FIELDS, _ALPHA_BIT_FIELDS) and bits in (16, 32) and any(header[_V3 : _V3 + 12]):
-        return _bit_fields(file, header, icc, max_pixels)
+        return _bit_fields(file, header, max_pixels)
     file.seek(0)
     image = BmpImagePlugin.BmpImageFile(file)
     pillow.check(image, max_pixels)
-    return pillow.load(image, icc=icc, dpi=image.info.get("dpi"))
+    return pillow.load(image, dpi=image.info.get("dpi"))
 
 
-def _bit_fields(file: BinaryIO, header: bytes, icc: bytes | None, max_pixels: int) -> Picture:
+def _bit_fields(file: BinaryIO, header: bytes, max_pixels: int) -> Picture:
     """Pixels whose channels lie where masks say. Pillow knows only a few sets of masks."""
     size, width, height, _, bits, coding, _, across, down = struct.unpack_from("<IiiHHIIii", header)
     check_header(width, abs(height), max_pixels)
@@ -59,7 +80,7 @@ def _bit_fields(file: BinaryIO, header: bytes, icc: bytes | None, max_pixels: in
         channel = widened((words & mask) >> shift, max(mask >> shift, 1))
         channels.append(channel * np.uint16(257) if deep and channel.itemsize == 1 else channel)
     dpi = (across * 0.0254, down * 0.0254)
-    return Picture(np.dstack(channels)[:: -1 if height > 0 else 1], Metadata(icc=icc, dpi=dpi))
+    return Picture(np.dstack(channels)[:: -1 if height > 0 else 1], Metadata(dpi=dpi))
 
 
 def encode(picture: Picture, quality: int | None) -> Encoded:

@@ -12,6 +12,7 @@ from ..picture import Metadata, Picture
 from ..records import exif, xmp
 from ..tones.samples import unpremultiplied
 from . import Encoded
+from .heif.container import Container
 
 try:
     import pillow_heif
@@ -23,18 +24,20 @@ _BT601 = 6
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Picture:
-    image = pillow_heif.open_heif(file, convert_hdr_to_8bit=False)
+    image = pillow_heif.open_heif(data := file.read(), convert_hdr_to_8bit=False)
     width, height = image.size
     check_header(width, height, max_pixels, len(image), "pictures")
+    (container := Container(data)).check_size(width * height, max_pixels)
     info, colours = image.info, image.info.get("nclx_profile")
     # libheif has applied the container's rotation; EXIF and XMP only repeat it.
     block = exif.validated(info.get("exif") or b"")
-    has_extras = info.get("aux") or info.get("depth_images")
+    has_extras = info.get("aux") or info.get("depth_images") or container.has_attachments
     metadata = Metadata(
         icc=info.get("icc_profile") or None,
         cicp=unless_srgb(colours["color_primaries"], colours["transfer_characteristics"]) if colours else None,
         exif=exif.upright(block, transposed=False) if block else info.get("exif"),
         xmp=xmp.upright(info.get("xmp", b"")) or None,
+        aspect=container.aspect(turned=True),
         lossy=True,
         native={"bits": info["bit_depth"]},
         losses=("an attached gain map, depth map or mask was left out",) if has_extras else (),

@@ -75,7 +75,7 @@ def _bits(data: bytes, shape: tuple[int, int, int]) -> NDArray[Any]:
 
 def _plain(data: bytes, shape: tuple[int, int, int], bits: bool = False) -> NDArray[Any]:
     words = re.sub(_COMMENT, b" ", data).split()
-    samples = np.frombuffer(b"".join(words), np.uint8) - ord("0") if bits else np.array(words).astype(np.int64)
+    samples = np.frombuffer(b"".join(words), np.uint8) - ord("0") if bits else np.fromiter(map(int, words), int)
     if samples.size < (count := shape[0] * shape[1] * shape[2]):
         raise ValueError("the file is truncated")
     return samples[:count].reshape(shape)

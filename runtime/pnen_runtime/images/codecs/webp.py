@@ -21,16 +21,25 @@ if not features.check("webp"):
     raise ImportError("this build of Pillow has no WebP support")
 
 
+def check(data: bytes, max_pixels: int) -> None:
+    kind, fields = data[12:16], int.from_bytes(data[20:30], "little")
+    if kind == b"VP8X":
+        check_header((fields >> 32 & 0xFFFFFF) + 1, (fields >> 56) + 1, max_pixels)
+    elif kind == b"VP8L":
+        check_header((fields >> 8 & 0x3FFF) + 1, (fields >> 22 & 0x3FFF) + 1, max_pixels)
+    elif kind == b"VP8 ":
+        check_header(fields >> 48 & 0x3FFF, fields >> 64 & 0x3FFF, max_pixels)
+    else:
+        raise ValueError("its header is truncated or wrong")
+
+
 def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
-    head = file.read(30)
-    if head[12:16] == b"VP8X":  # only this form can be huge, and opening it already allocates the canvas
-        check_header(int.from_bytes(head[24:27], "little") + 1, int.from_bytes(head[27:30], "little") + 1, max_pixels)
+    check(file.read(30), max_pixels)  # opening it already allocates the canvas
     file.seek(0)
     image, metadata = _open(file)
-    check_header(image.width, image.height, max_pixels)
     if image.n_frames == 1:
         return pillow.load(image, **metadata)
-    return Frames(image.n_frames, _shown, image.info["loop"])
+    return Frames(image.n_frames, _shown, image.info["loop"], pixels=image.n_frames * image.width * image.height)
 
 
 def _shown(file: BinaryIO) -> Iterator[Picture]:

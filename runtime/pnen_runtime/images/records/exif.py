@@ -1,5 +1,8 @@
 """Keeping an EXIF block true to pixels that were turned, enlarged and changed."""
 
+import re
+
+from . import overlaps
 from .directories import Directory
 
 PREFIX = b"Exif\0\0"
@@ -12,15 +15,19 @@ FOCAL_X_RESOLUTION, FOCAL_Y_RESOLUTION = 41486, 41487
 UNITS_PER_INCH: dict[float, float] = {2: 1, 3: 2.54}
 
 
+def bare(block: bytes) -> bytes:
+    """Without prefixes."""
+    return re.sub(b"\\A(?:%s)++" % PREFIX, b"", block)
+
+
 def validated(block: bytes) -> bytes | None:
-    """The block without prefixes, or None if it is damaged. The other functions take only such blocks."""
-    while block.startswith(PREFIX):
-        block = block.removeprefix(PREFIX)
+    """The bare block, or None if it is damaged or too large. The other functions take only such blocks."""
+    block = bare(block)
     try:
         _first(block)
     except ValueError:
         return None
-    return block
+    return None if overlaps.is_too_large(block) else block
 
 
 def orientation(block: bytes) -> int | None:

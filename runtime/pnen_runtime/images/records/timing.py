@@ -1,6 +1,9 @@
 """The times of an animation's frames, in the units of another format."""
 
+import math
 from fractions import Fraction
+
+_HALF = Fraction(1, 2)
 
 
 class Clock:
@@ -11,4 +14,4 @@ class Clock:
 
     def advance(self, seconds: Fraction | None) -> int:
         start, self._now = self._now, self._now + (seconds or 0) * self._rate
-        return round(self._now) - round(start)
+        return math.floor(self._now + _HALF) - math.floor(start + _HALF)  # `round` takes halves both ways

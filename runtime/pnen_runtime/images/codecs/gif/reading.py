@@ -16,6 +16,9 @@ from .. import pillow
 
 LEAVE, CLEAR, RESTORE = 1, 2, 3
 """What a viewer does with a frame before it draws the next."""
+PROFILE = b"ICCRGBG1012"
+"""The name of the extension that holds a colour profile."""
+_XMP, _XMP_TRAILER = b"XMP DataXMP", b"\1\xff\xfe"
 _SCREEN_BYTES = 13
 _CONTROL, _COMMENT, _APPLICATION = 0xF9, 0xFE, 0xFF
 
@@ -36,7 +39,9 @@ class _Parsed:
     head: bytes
     frames: list[_Frame] = field(default_factory=list)
     plays: int = 1
-    comment: bytes = b""
+    comments: list[bytes] = field(default_factory=list)
+    icc: bytes | None = None
+    xmp: bytes | None = None
     ends: bool = False
 
 
@@ -45,10 +50,19 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
     boxes = [(0, 0, *struct.unpack_from("<HH", gif.head, 6)), *(frame.box for frame in gif.frames)]
     width, height = max(box[0] + box[2] for box in boxes), max(box[1] + box[3] for box in boxes)
     check_header(width, height, max_pixels)
-    if len(gif.frames) > 1:
-        return Frames(len(gif.frames), lambda _: _shown(gif, width, height), gif.plays)
-    file.seek(0)
-    return pillow.load(GifImagePlugin.GifImageFile(file))
+    if (count := len(gif.frames)) > 1:
+        return Frames(count, lambda _: _shown(gif, width, height), gif.plays, pixels=count * width * height)
+    if not count:
+        raise ValueError("the file is truncated")
+    (frame,) = gif.frames
+    control = b"" if frame.transparent is None else b"!\xf9\4\1\0\0%c\0" % frame.transparent
+    alone = b"".join([gif.head, control, b",", struct.pack("<4H", *frame.box), frame.body, b";"])
+    return pillow.load(GifImagePlugin.GifImageFile(io.BytesIO(alone)), **vars(_metadata(gif)))
+
+
+def _metadata(gif: _Parsed) -> Metadata:
+    aspect = (64, gif.head[12] + 15) if gif.head[12] else None
+    return Metadata(icc=gif.icc, xmp=gif.xmp, aspect=aspect, native={"comment": b"".join(gif.comments)})
 
 
 def is_animated(file: BinaryIO) -> bool:
@@ -74,11 +88,17 @@ def _parse(data: bytes) -> _Parsed:
         kind, at = data[at : at + 1], at + 1
         gif.ends = kind == b";"
         if kind == b"!":
-            label, (parts, at) = data[at], blocks(at + 1)
+            start, label, (parts, at) = at + 1, data[at], blocks(at + 1)
             body = b"".join(parts)
             control = body[:4] if label == _CONTROL else control
-            gif.comment += body if label == _COMMENT else b""
-            if label == _APPLICATION and body[:12] in (b"NETSCAPE2.0\1", b"ANIMEXTS1.0\1"):
+            name = body[: len(PROFILE)] if label == _APPLICATION else None
+            if label == _COMMENT:
+                gif.comments.append(body)
+            elif name == PROFILE:
+                gif.icc = body[len(PROFILE) :] or None
+            elif name == _XMP:  # plain text, with a trailer that leads any walk over blocks to its end
+                gif.xmp = data[start + 1 + len(_XMP) : at].partition(_XMP_TRAILER)[0]
+            elif name in (b"NETSCAPE2.0", b"ANIMEXTS1.0") and body[11:12] == b"\1":
                 repeats = int.from_bytes(body[12:14], "little")
                 gif.plays = repeats and repeats + 1
         elif kind == b",":
@@ -99,7 +119,7 @@ def _shown(gif: _Parsed, width: int, height: int) -> Iterator[Picture]:
     backdrop = [0] * 4 if alpha else list(gif.head[_SCREEN_BYTES + 3 * gif.head[11] :][:3].ljust(3, b"\0"))
     canvas = np.full((height, width, len(backdrop)), backdrop, np.uint8)
     losses = () if gif.ends else ("the file does not end as a GIF should, so it may have lost frames",)
-    metadata = Metadata(native={"comment": gif.comment}, losses=losses)
+    metadata = replace(_metadata(gif), losses=losses)
     for frame in frames:
         left, top, across, down = frame.box
         area = canvas[top : top + down, left : left + across]

@@ -2,14 +2,16 @@
 
 import io
 import struct
+from itertools import takewhile
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import JpegImagePlugin
 
+from ....errors import PnenError
 from ...limits import check_header
 from ...picture import Metadata, Picture
-from ...records import exif, xmp
+from ...records import exif, overlaps, xmp
 from ...tones.samples import widened
 from .. import Encoded, pillow, whole_ratio
 from . import scans
@@ -19,11 +21,32 @@ _DEFAULT_STEPS = 369
 """The sum of the luma quantisation table at that quality."""
 _FULL_CHROMA = 0
 _IPTC = 0x0404
+_APP1, _APP2 = 0xE1, 0xE2
+MAX_SCANS = 100
+"""Each is a pass over the whole picture, and may take only a few bytes. Encoders write about ten."""
+_PIXELS_A_BYTE = 1024
+"""Huffman codes spend at least a bit on each block of 64 samples. libjpeg would make up the rest."""
+
+
+def check(data: bytes, max_pixels: int) -> None:
+    count = 0
+    for marker, start, _ in scans.segments(data):
+        count += marker == scans.SCAN
+        if marker in scans.FRAMES and len(data) >= start + 5:
+            height, width = struct.unpack_from(">HH", data, start + 1)
+            check_header(width, height or 1, max_pixels)  # the file around it may give the height
+            if marker in scans.HUFFMAN_FRAMES and width * height > _PIXELS_A_BYTE * len(data):
+                raise ValueError("the file is truncated")
+    if count > MAX_SCANS:
+        raise PnenError(f"its {count:,} scans are past the limit of {MAX_SCANS}")
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Picture:
     data = file.read()
-    frame = next((start for marker, start, _ in scans.segments(data) if marker in scans.FRAMES), len(data))
+    check(data, max_pixels)
+    header = list(takewhile(lambda segment: segment[0] != scans.SCAN, scans.segments(data)))
+    _check_directories([(marker, data[start:end]) for marker, start, end in header if marker in (_APP1, _APP2)])
+    frame = next((start for marker, start, _ in header if marker in scans.FRAMES), len(data))
     bits = data[frame] if frame < len(data) else 8
     readable = data if bits == 8 else data[:frame] + b"\x08" + data[frame + 1 :]  # Pillow reads the rest of a deep one
     views = _views(JpegImagePlugin.jpeg_factory(io.BytesIO(readable)))
@@ -48,6 +71,15 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
     if doubtful or not scans.has_end(data):
         image = _open(scans.check_whole(data, lambda whole: np.asarray(_open(whole))))
     return pillow.load(image, **metadata)
+
+
+def _check_directories(segments: list[tuple[int, bytes]]) -> None:
+    """Pillow reads these as it opens the file."""
+    parts = [body[len(exif.PREFIX) :] for marker, body in segments if marker == _APP1 and body.startswith(exif.PREFIX)]
+    overlaps.check_exif(exif.bare(b"".join(parts)))
+    for marker, body in segments:
+        if marker == _APP2 and body.startswith(b"MPF\0"):
+            overlaps.check_exif(body[4:])
 
 
 def _open(data: bytes) -> JpegImagePlugin.JpegImageFile:

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 END = b"\xff\xd9"
 FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+HUFFMAN_FRAMES = FRAMES & frozenset(range(0xC8))
 _PROGRESSIVE = (0xC2, 0xCA)
-_SCAN = 0xDA
+SCAN = 0xDA
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
 _RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 _FILLERS = (b"\0\0", b"\xaa\x55", b"\xfe\xdb")
@@ -41,7 +42,7 @@ def check_whole(data: bytes, decode: Callable[[bytes], NDArray[Any]]) -> bytes:
     elif data.endswith(bytes(16)):  # space that was never written
         data = data.rstrip(b"\0")
     data = data.rstrip(b"\xff")
-    if not found or found[-1][0] != _SCAN or not (ends or _has_every_scan(data, found)):
+    if not found or found[-1][0] != SCAN or not (ends or _has_every_scan(data, found)):
         raise ValueError("the file is truncated")
     restarts = _RESTART.findall(data, found[-1][2])
     restart = bytes([0xFF, 0xD0 + len(restarts) % 8])  # after a cut between two intervals, the decoder looks for it
@@ -60,7 +61,7 @@ def _has_every_scan(data: bytes, found: list[tuple[int, int, int]]) -> bool:
         if marker in FRAMES:
             missing = {(component, index) for component in body[6::3] for index in range(64)}
             progressive = marker in _PROGRESSIVE
-        elif marker == _SCAN and end <= len(data):
+        elif marker == SCAN and end <= len(data):
             first, last, shifts = body[-3:] if progressive else (0, 63, 0)
             if not shifts & 0x0F:
                 missing -= {(component, index) for component in body[1:-3:2] for index in range(first, last + 1)}

@@ -1,6 +1,5 @@
 """JPEG XL, through libjxl in imagecodecs, which gives no access to an embedded colour profile."""
 
-from contextlib import suppress
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -8,23 +7,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....pixels.conversion import from_float, to_float
-from ...limits import check_header
+from ...limits import MAX_UNPACKED_METADATA, check_bands, check_header
 from ...picture import Metadata, Picture
 from ...records import boxes, exif, xmp
 from ...records.boxes import box
 from ...tones.samples import as_stored, narrowed, unpremultiplied, widened
 from .. import Encoded
 from . import header as headers
+from . import uncompressed
 
 DEFAULT_QUALITY = 95
 _EFFORT = 4
 _BARE = b"\xff\x0a"
 
 
+def check(data: bytes, max_pixels: int) -> None:
+    header = headers.parse(_unboxed(data)[0])
+    check_header(*header.size, max_pixels)
+    check_bands(*header.size, 3 + header.extras, max_pixels)
+
+
 def decode(file: BinaryIO, max_pixels: int) -> Picture:
     stream, records = _unboxed(file.read())
-    header, losses = headers.parse(stream), []
+    header = headers.parse(stream)
     check_header(*header.size, max_pixels)
+    if header.has_bands:
+        raise ValueError("it has channels that are neither colour nor alpha")
+    losses = _unpack(records) + ["an attached gain map was left out"] * (b"jhgm" in records)
     to_srgb = header.icc and header.lossy  # libjxl then gives linear light, which needs more bits
     bits = 12 if to_srgb and header.bits in (8, 10) else header.bits
     pixels = imagecodecs.jpegxl_decode(headers.deepened(stream, header) if bits != header.bits else stream)
@@ -40,10 +49,10 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
     elif header.icc or header.custom:
         losses.append("its colour profile cannot be read, and was left out, so colours may shift")
     record = records.get(b"Exif", b"")
-    block = exif.validated(record[4 + int.from_bytes(record[:4]) :])
+    block = exif.validated(record := record[4 + int.from_bytes(record[:4]) :])
     metadata = Metadata(
         cicp=header.cicp,
-        exif=block and exif.upright(block, transposed=False),  # libjxl has applied the header's orientation
+        exif=exif.upright(block, transposed=False) if block else record or None,  # libjxl has turned the picture
         xmp=xmp.upright(records.get(b"xml ", b"")) or None,
         lossy=header.lossy or b"jbrd" in records,
         peak=2**header.bits - 1 if 8 < header.bits < 16 else None,
@@ -55,7 +64,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
 
 
 def _unboxed(data: bytes) -> tuple[bytes, dict[bytes, bytes]]:
-    """The codestream, and the other boxes."""
+    """The codestream, and the other boxes. A compressed one is named "brob" and then its own type."""
     if data.startswith(_BARE):
         return data, {}
     parts, records = [], {}
@@ -63,11 +72,23 @@ def _unboxed(data: bytes) -> tuple[bytes, dict[bytes, bytes]]:
         if kind in (b"jxlc", b"jxlp"):
             parts.append(body if kind == b"jxlc" else body[4:])
         elif kind == b"brob":
-            with suppress(imagecodecs.BrotliError):
-                records[body[:4]] = bytes(imagecodecs.brotli_decode(body[4:], out=1 << 24))
+            records[kind + body[:4]] = body[4:]
         else:
             records[kind] = body
     return b"".join(parts), records
+
+
+def _unpack(records: dict[bytes, bytes]) -> list[str]:
+    """Decompress the boxes that are of use, and return a note if one is lost."""
+    room, losses = MAX_UNPACKED_METADATA, []
+    for kind in (b"Exif", b"xml "):
+        if packed := records.get(b"brob" + kind):
+            try:
+                records[kind] = bytes(imagecodecs.brotli_decode(packed, out=room))
+                room = max(room - len(records[kind]), 1)
+            except imagecodecs.BrotliError:
+                losses = ["some of its metadata is damaged or too large, and was left out"]
+    return losses
 
 
 def encode(picture: Picture, quality: int | None) -> Encoded:
@@ -86,8 +107,7 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
         pixels, options["bitspersample"] = narrowed(pixels, metadata.peak), metadata.peak.bit_length()
     elif not lossless and pixels.dtype == np.uint16:
         pixels = _recoded(pixels, _to_linear, pixels.dtype)
-    data = bytes(imagecodecs.jpegxl_encode(pixels, effort=_EFFORT, planar=False, **options))
-    stream, records = _unboxed(data)
+    stream, records = _encoded(pixels, options)
     if cicp or (pixels.dtype != np.uint8 and (metadata.native or not floats)):  # other floats are linear by custom
         stream = headers.labelled(stream, cicp or headers.SRGB, grey=picture.channels < 3)
     block = exif.with_dpi(metadata.exif, metadata.dpi)
@@ -96,6 +116,16 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
         return stream, losses
     start = box(b"JXL ", b"\r\n\x87\n") + box(b"ftyp", b"jxl \0\0\0\0jxl ")
     return b"".join([start, *extras, box(b"jxlc", stream)]), losses
+
+
+def _encoded(pixels: NDArray[Any], options: dict[str, Any]) -> tuple[bytes, dict[bytes, bytes]]:
+    try:
+        return _unboxed(bytes(imagecodecs.jpegxl_encode(pixels, effort=_EFFORT, planar=False, **options)))
+    except imagecodecs.JpegxlError:
+        if pixels.dtype != np.float32 or not np.signbit(pixels).any():
+            raise
+    blank, records = _encoded(np.zeros_like(pixels), options)
+    return headers.alone(blank) + uncompressed.frame(pixels), records
 
 
 def _recoded(pixels: NDArray[Any], curve: Any, dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -57,6 +57,10 @@ class Header:
     bits: int = 8
     lossy: bool = True
     premultiplied: bool = False
+    extras: int = 0
+    """The channels after the colours."""
+    has_bands: bool = False
+    """One of those is not alpha. The fields after `bits` have then not been read."""
     icc: bool = False
     cicp: tuple[int, int] | None = None
     custom: bool = False
@@ -86,9 +90,10 @@ def parse(stream: bytes) -> Header:
             raise ValueError("it is an animation; convert it to PNG or WebP first")
     header.depth_at, header.bits = bits.at, bits.depth()
     bits.take()
-    extras = bits.choice((0, 0), (0, 1), (4, 2), (12, 1))
-    if extras > 1 or (extras and not bits.take() and not _alpha(bits, header)):
-        raise ValueError("it has channels that are neither colour nor alpha")
+    header.extras = bits.choice((0, 0), (0, 1), (4, 2), (12, 1))
+    header.has_bands = header.extras > 1 or bool(header.extras and not bits.take() and not _alpha(bits, header))
+    if header.has_bands:
+        return header
     header.lossy, start = bool(bits.take()), bits.at
     if not bits.take():
         _colours(bits, header)
@@ -131,18 +136,23 @@ def can_label(cicp: tuple[int, int]) -> bool:
     return cicp[0] in (1, 9, _P3, _DISPLAY_P3) and cicp[1] in _TRANSFERS
 
 
+def alone(stream: bytes) -> bytes:
+    """A codestream from imagecodecs without its frames."""
+    start, end = parse(stream).colours
+    if not start or (_Bits(stream).all >> end) & 0b111 != 0b100:  # no extensions and the default transform end it
+        raise ValueError("this version of imagecodecs writes a header that is not foreseen")
+    return stream[: (end + 3 + 7) // 8]
+
+
 def labelled(stream: bytes, cicp: tuple[int, int], grey: bool) -> bytes:
     """A codestream from imagecodecs with another colour space."""
-    (start, end), (primaries, transfer) = parse(stream).colours, cicp
+    (start, _), (primaries, transfer) = parse(stream).colours, cicp
     names = [_GREY, _D65] if grey else [_RGB, _DCI if primaries == _P3 else _D65, min(primaries, _P3)]
     fields = [(0, 2), *map(_enum, names), (0, 1), _enum(transfer), _enum(1), (0b100, 3)]
-    old = _Bits(stream).all
-    if not start or (old >> end) & 0b111 != 0b100:  # no extensions and the default transform end the header
-        raise ValueError("this version of imagecodecs writes a header that is not foreseen")
-    value, at = old & ((1 << start) - 1), start
+    value, at = _Bits(stream).all & ((1 << start) - 1), start
     for field, count in fields:
         value, at = value | field << at, at + count
-    return value.to_bytes((at + 7) // 8, "little") + stream[(end + 3 + 7) // 8 :]
+    return value.to_bytes((at + 7) // 8, "little") + stream[len(alone(stream)) :]
 
 
 def deepened(stream: bytes, header: Header) -> bytes:

@@ -1,10 +1,10 @@
 """PNG. The pixels go through libpng, because Pillow cuts 16-bit colour to 8 bits; the other chunks are handled here."""
 
+import re
 import struct
 from dataclasses import replace
+from functools import partial
 from typing import BinaryIO
-
-import imagecodecs
 
 from ...colour import grey_if_neutral
 from ...limits import check_header
@@ -19,6 +19,13 @@ _HEADER_BYTES = 33
 _PALETTE = 3
 
 
+def check(data: bytes, max_pixels: int) -> None:
+    """For every PNG in `data`."""
+    for header in re.finditer(rb"\0\0\0\rIHDR(.{8})", data, re.DOTALL):
+        width, height = struct.unpack(">II", header[1])
+        check_header(width, height, max_pixels)
+
+
 def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
     head = file.read(_HEADER_BYTES)
     if len(head) < _HEADER_BYTES or head[:8] != SIGNATURE or head[12:16] != b"IHDR":
@@ -26,8 +33,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
     width, height, depth, colour_type = struct.unpack_from(">IIBB", head, 16)
     check_header(width, height, max_pixels)
     file.seek(0)
-    data = file.read()
-    chunks = list(split(data))
+    chunks = list(split(file.read()))
     kinds, named = [kind for kind, _ in chunks], dict(chunks)
     if b"IDAT" not in named:
         raise ValueError("the file is truncated")
@@ -38,8 +44,9 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
         if kinds.count(b"fcTL") < count:
             raise ValueError("the file is truncated")
         if (count := kinds.count(b"fcTL") + poster) > 1:
-            return Frames(count, lambda again: animation.read(list(split(again.read())), metadata), plays, poster)
-    pixels = imagecodecs.png_decode(data) if b"IEND" in named else decoded(chunks)
+            read = partial(animation.read, metadata=metadata)
+            return Frames(count, read, plays, poster, pixels=count * width * height)
+    pixels = decoded(chunks)
     bits = named[b"sBIT"][0] if depth == 16 and named.get(b"sBIT") else depth
     # The standard has such samples stretched, but cameras' programs store them as they are.
     if bits < depth and (colours := Picture(pixels).colours).max() < 2**bits and (colours % 2 ** (16 - bits) > 1).any():

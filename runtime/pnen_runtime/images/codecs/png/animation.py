@@ -18,9 +18,10 @@ _CONTROL = struct.Struct(">5I2H2B")
 _CLEAR, _RESTORE, _OVER = 1, 2, 1
 
 
-def read(chunks: list[Chunk], metadata: Metadata) -> Iterator[Picture]:
+def read(file: BinaryIO, metadata: Metadata) -> Iterator[Picture]:
     """The frames as they show, after the still picture if that is not one of them."""
-    header, tables = bytes(chunks[0][1]), [(kind, body) for kind, body in chunks if kind in (b"PLTE", b"tRNS")]
+    chunks = list(split(file.read()))
+    header, tables = bytes(chunks[0][1]), {kind: body for kind, body in chunks if kind in (b"PLTE", b"tRNS")}
     size, canvas = struct.unpack_from(">II", header), None
     parts = _parts(chunks)
     controls = [_CONTROL.unpack(control) for control, _ in parts if control]
@@ -34,7 +35,7 @@ def read(chunks: list[Chunk], metadata: Metadata) -> Iterator[Picture]:
         if left + width > size[0] or top + height > size[1]:
             raise ValueError("a frame lies outside the picture")
         own_header = memoryview(struct.pack(">II", width, height) + header[8:])
-        pixels = np.atleast_3d(decoded([(b"IHDR", own_header), *tables, *data]))
+        pixels = np.atleast_3d(decoded([(b"IHDR", own_header), *tables.items(), *data]))
         if pixels.shape[2] % 2 and shows_canvas:
             pixels = np.dstack([pixels, np.full_like(pixels[..., 0], np.iinfo(pixels.dtype).max)])
         if not control:

@@ -33,7 +33,7 @@ def chunk(kind: bytes, body: bytes | memoryview) -> bytes:
 
 
 def decoded(chunks: Iterable[Chunk]) -> NDArray[Any]:
-    """The picture that these chunks make by themselves."""
+    """The picture that these chunks make by themselves. libpng would inflate all the metadata, and wants an end."""
     needed = [chunk(kind, body) for kind, body in chunks if kind in (b"IHDR", b"PLTE", b"tRNS", b"IDAT")]
     return imagecodecs.png_decode(b"".join([SIGNATURE, *needed, chunk(b"IEND", b"")]))
 

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _UNITS_PER_INCH = {
 _WHITES = (1, *(2**bits - 1 for bits in range(8, 17)))
 
 
+@lru_cache(maxsize=2)
 def kind(description: bytes) -> str | None:
     if description.startswith(b"ImageJ="):
         return "ImageJ"
@@ -28,6 +30,7 @@ def kind(description: bytes) -> str | None:
     return "tifffile" if description.startswith(b'{"shape"') else None
 
 
+@lru_cache(maxsize=16)  # every page asks the same of the first one's description
 def _field(description: bytes, name: str) -> str | None:
     pattern = rf"\n{name}=(.*)" if kind(description) == "ImageJ" else rf"""\s{name}=["']([^"']*)"""
     found = re.search(pattern.encode(), description) if kind(description) in ("ImageJ", "OME") else None
@@ -80,16 +83,18 @@ def updated(
 
 
 def _ome(xml: bytes, scale: float) -> tuple[bytes | None, list[str]]:
-    files = set(re.findall(rb"<(?:\w+:)?UUID\b[^>]*>([^<]*)<", xml))
+    files = set(re.findall(rb"<(?:\w+:)?UUID\b[^<>]*>([^<]*)<", xml))
     if len(files) > 1 or b"BinaryOnly" in xml:
         return None, ["its OME metadata describes a set of files, and was left out"]
-    xml = re.sub(rb"<((?:\w+:)?UUID)\b[^>]*>[^<]*</\1>", b"", xml)  # with the old file's name, a reader would open that
+    xml = re.sub(
+        rb"<((?:\w+:)?UUID)\b[^<>]*>[^<]*</\1>", b"", xml
+    )  # with the old file's name, a reader would open that
     xml = re.sub(rb"""\sUUID=["'][^"']*["']""", b"", xml)
     if scale == 1:
         return xml, []
     xml = _times(rb"""(\sSize[XY]=["'])([^"']*)""", xml, lambda value: round(value * scale))
     xml = _times(rb"""(\sPhysicalSize[XY]=["'])([^"']*)""", xml, lambda value: value / scale)
-    xml, regions = re.subn(rb"<((?:\w+:)?ROI(?:Ref)?)\b(?:[^>]*/>|.*?</\1>)", b"", xml, flags=re.DOTALL)
+    xml, regions = re.subn(rb"<((?:\w+:)?ROI(?:Ref)?)\b(?:[^<>]*/>|.*?(?:</\1>|\Z))", b"", xml, flags=re.DOTALL)
     return xml, ["its regions of interest cannot be rescaled, and were left out"] * bool(regions)
 
 

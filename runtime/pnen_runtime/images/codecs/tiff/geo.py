@@ -42,4 +42,4 @@ def rescaled(tags: dict[int, NDArray[Any]], scale: float) -> dict[int, NDArray[A
 
 def without_statistics(gdal_metadata: bytes) -> bytes:
     """Those were of the old samples."""
-    return re.sub(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', b"", gdal_metadata)
+    return re.sub(rb'(?<!\s)\s*+<Item name="STATISTICS_[^<>]*>[^<]*</Item>', b"", gdal_metadata)

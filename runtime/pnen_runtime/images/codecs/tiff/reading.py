@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,11 +12,12 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ....errors import PnenError
 from ...colour import from_cmyk, grey_if_neutral
-from ...limits import check_header
+from ...limits import check_bands, check_header, check_packing
 from ...picture import Frames, Metadata, Picture
+from ...records import overlaps
 from ...records.exif import ORIENTATION
 from ...tones.samples import as_float32, as_stored, top_of, unpremultiplied, widened
-from . import tags
+from . import segments, tags
 
 _DNG_VERSION = 50706
 _COLOURS = {
@@ -27,26 +29,28 @@ _COLOURS = {
     PHOTOMETRIC.CIELAB: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
-_NOTICES_CUTS = (
-    COMPRESSION.NONE,
-    COMPRESSION.ADOBE_DEFLATE,
-    COMPRESSION.DEFLATE,
-    COMPRESSION.PACKBITS,
-    COMPRESSION.LZW,
-)
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
+    overlaps.check_tiff(file)
+    file.seek(0)
     with tifffile.TiffFile(file, name="image") as tiff:
         pages = _pages(tiff, max_pixels)
-        if (count := len(pages) * _planes(tiff, pages)) == 1:
+        planes = _planes(tiff, pages)
+        if (count := len(pages) * planes) == 1:
             return next(_pictures(tiff, pages, file))
+        pixels = planes * sum(map(_cost, pages))
 
     def read(again: BinaryIO) -> Iterator[Picture]:
         with tifffile.TiffFile(again, name="image") as tiff:
             yield from _pictures(tiff, _pages(tiff, max_pixels), again)
 
-    return Frames(count, read)
+    return Frames(count, read, pixels=pixels)
+
+
+def _cost(page: Any) -> int:
+    """In pixels. Each band of a page that has many may go through the model."""
+    return page.imagewidth * page.imagelength * (page.samplesperpixel if page.samplesperpixel > 4 else 1)
 
 
 def _pages(tiff: tifffile.TiffFile, max_pixels: int) -> list[Any]:
@@ -64,15 +68,14 @@ def _pages(tiff: tifffile.TiffFile, max_pixels: int) -> list[Any]:
     pages = [page for page in pages if not page.is_reduced and not page.is_mask] or pages
     for page in pages:
         check_header(page.imagewidth, page.imagelength, max_pixels, page.imagedepth, "slices in one page")
+        check_bands(page.imagewidth, page.imagelength, page.samplesperpixel, max_pixels)
+        if page.samplesperpixel > 4:
+            check_packing(_cost(page), tiff.filehandle.size, max_pixels, f"{page.samplesperpixel} bands")
         if page.photometric not in _COLOURS or page.samplesperpixel < _COLOURS[page.photometric]:
             raise PnenError(f"its {page.samplesperpixel} channels are not grey, RGB or CMYK")
         if page.dtype is None or page.dtype.kind not in "buif":
             raise PnenError(f"its samples are {page.dtype}; expected integers or floats")
-        # Some programs overstate the last strip. A decoder that notices a cut may be left to judge.
-        counted = page.compression not in _NOTICES_CUTS
-        ends = (at + (size if counted else 1) for at, size in zip(page.dataoffsets, page.databytecounts, strict=True))
-        if max(ends) > tiff.filehandle.size:
-            raise ValueError("the file is truncated")
+        segments.check_layout(page, tiff.filehandle.size)
     return pages
 
 
@@ -89,11 +92,13 @@ def _planes(tiff: tifffile.TiffFile, pages: list[Any]) -> int:
 
 def _pictures(tiff: tifffile.TiffFile, pages: list[Any], file: BinaryIO) -> Iterator[Picture]:
     planes, shared = _planes(tiff, pages), tags.of_file(tiff, pages)
+    in_pillow = cache(partial(_open_in_pillow, file))  # a new one would have to find its way through all the pages
     for page in pages:
+        segments.check_data(page)
         metadata = tags.of_page(tiff, page, file, shared)
         is_luma_chroma = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG
         if is_luma_chroma or page.photometric == PHOTOMETRIC.CIELAB:
-            yield _through_pillow(file, page, metadata)
+            yield _through_pillow(in_pillow(), page, metadata)
             continue
         yield _picture(page, page.asarray(), metadata)
         for plane in range(1, planes):
@@ -163,12 +168,15 @@ def _from_palette(page: Any, samples: NDArray[Any], alpha: int | None, metadata:
     return grey_if_neutral(Picture(np.dstack(parts), tags.recoloured(metadata)))
 
 
-def _through_pillow(file: BinaryIO, page: Any, metadata: Metadata) -> Picture:
-    """For the colour spaces that tifffile leaves unconverted."""
+def _open_in_pillow(file: BinaryIO) -> Any:
     from PIL import TiffImagePlugin
 
     file.seek(0)
-    image = TiffImagePlugin.TiffImageFile(file)
+    return TiffImagePlugin.TiffImageFile(file)
+
+
+def _through_pillow(image: Any, page: Any, metadata: Metadata) -> Picture:
+    """For the colour spaces that tifffile leaves unconverted."""
     image.seek(page.index)
     if image.mode == "LAB":
         metadata = replace(metadata, icc=None, losses=(*metadata.losses, "Lab was converted to sRGB"))

@@ -7,29 +7,34 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import formats
-from ..limits import check_header
-from ..picture import Metadata, Picture
-from ..tones.samples import as_float32, widened
+from ... import formats
+from ...limits import check_header
+from ...picture import Metadata, Picture
+from ...records import exif, xmp
+from ...tones.samples import widened
+from .. import embedded
+from . import nested
 
 _FITS_BLOCK, _FITS_CARD = 2880, 80
-_XR_WIDTH, _XR_HEIGHT = 0xBC80, 0xBC81
-_XR_START, _XR_LENGTH, _XR_ALPHA_START, _XR_ALPHA_LENGTH = range(0xBCC0, 0xBCC4)
+_PSD_EXIF, _PSD_XMP = 1058, 1060
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Picture:
     head = file.read(148)
     file.seek(0)
     name = str(formats.by_content(head))
-    own = {"JPEG-LS": _jpeg_ls, "JPEG XR": _jpeg_xr, "Radiance": _radiance, "FITS": _fits}.get(name)
+    own = {"JPEG-LS": _jpeg_ls, "Radiance": _radiance, "FITS": _fits}.get(name)
     return own(file.read(), max_pixels) if own else _through_pillow(file, name, head, max_pixels)
 
 
 def _through_pillow(file: BinaryIO, name: str, head: bytes, max_pixels: int) -> Picture:
     from PIL import Image
 
-    from . import pillow
+    from .. import pillow
 
+    if name in nested.NAMES:
+        nested.check(name, file.read())
+        file.seek(0)
     import_module(f"PIL.{'Bmp' if name == 'DIB' else name.capitalize()}ImagePlugin")
     image: Any = Image.OPEN[name][0](file, "")
     count, losses = 1 if name == "PSD" else getattr(image, "n_frames", 1), []
@@ -44,37 +49,35 @@ def _through_pillow(file: BinaryIO, name: str, head: bytes, max_pixels: int) -> 
         losses.append("only the largest of its sizes was taken")
     if (name == "SGI" and head[3] == 2) or str(getattr(image, "pixel_format", "")).startswith("BC6"):
         losses.append("its samples were read at 8 bits, fewer than it has")
-    dpi = image.info.get("dpi") if name == "DIB" else None  # PCX has a screen's size there
-    return pillow.load(image, dpi=dpi, losses=tuple(losses))
+    found: dict[str, Any] = {"losses": tuple(losses)}
+    if name in nested.NAMES:
+        found["icc"] = nested.profile(name, image)
+    if name == "PSD":  # its pixels are upright already
+        resources = {code: body for code, _, body in image.resources}
+        block = exif.validated(resources.get(_PSD_EXIF, b""))
+        found |= {
+            "exif": block and exif.upright(block, False),
+            "xmp": xmp.upright(resources.get(_PSD_XMP, b"")) or None,
+        }
+    if name == "DIB":  # not PCX, which has a screen's size there
+        return formats.BMP.codec().with_profile(pillow.load(image, dpi=image.info.get("dpi")), file, 0)
+    return pillow.load(image, **found)
 
 
 def _jpeg_ls(data: bytes, max_pixels: int) -> Picture:
     import imagecodecs
 
-    bits, height, width = struct.unpack_from(">BHH", data, data.index(b"\xff\xf7\0") + 4)
+    bits, height, width, channels = struct.unpack_from(">BHHB", data, data.index(b"\xff\xf7\0") + 4)
     check_header(width, height, max_pixels)
-    pixels, peak = imagecodecs.jpegls_decode(data), 2**bits - 1
+    if channels > 4:
+        raise ValueError("it has more than four channels")
+    peak = 2**bits - 1
+    pixels = imagecodecs.jpegls_decode(data, out=embedded.buffer(width * height * channels * (1 if bits <= 8 else 2)))
     if pixels.shape[:2] != (height, width):
         pixels = np.moveaxis(pixels, 0, -1)
-    return Picture(widened(pixels, peak), Metadata(peak=None if bits in (8, 16) else peak))
-
-
-def _jpeg_xr(data: bytes, max_pixels: int) -> Picture:
-    import imagecodecs
-
-    start = int.from_bytes(data[4:8], "little") + 2
-    entries = data[start : start + 12 * int.from_bytes(data[start - 2 : start], "little")]
-    tags = dict(struct.iter_unpack("<H6xI", entries))
-    check_header(tags[_XR_WIDTH], tags[_XR_HEIGHT], max_pixels)
-    # Its decoder makes up what is missing. Some encoders put the end of alpha in the place of its length.
-    if max(tags[_XR_START] + tags[_XR_LENGTH], tags.get(_XR_ALPHA_LENGTH, 0), tags.get(_XR_ALPHA_START, 0)) > len(data):
-        raise ValueError("the file is truncated")
-    pixels = imagecodecs.jpegxr_decode(data)
-    if np.atleast_3d(pixels).shape[2] > 4:
-        raise ValueError("it has more than four channels")
-    return Picture(
-        widened(pixels, 1) if pixels.dtype == bool else pixels if pixels.dtype.kind == "u" else as_float32(pixels)
-    )
+    has_profile = b"ICC_PROFILE\0" in data.partition(b"\xff\xda")[0]
+    losses = ("its colour profile cannot be read, and was left out, so colours may shift",) * has_profile
+    return Picture(widened(pixels, peak), Metadata(peak=None if bits in (8, 16) else peak, losses=losses))
 
 
 def _radiance(data: bytes, max_pixels: int) -> Picture:
@@ -83,7 +86,7 @@ def _radiance(data: bytes, max_pixels: int) -> Picture:
     if not (size := re.search(rb"\n-Y (\d+) \+X (\d+)\n", data)):
         raise ValueError("its rows do not run from the top left")
     check_header(int(size[2]), int(size[1]), max_pixels)
-    return Picture(imagecodecs.rgbe_decode(data))
+    return Picture(imagecodecs.rgbe_decode(data, out=embedded.buffer(int(size[1]) * int(size[2]) * 12)))
 
 
 def _fits(data: bytes, max_pixels: int) -> Picture:

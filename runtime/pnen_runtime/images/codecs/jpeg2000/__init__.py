@@ -9,17 +9,17 @@ from typing import Any, BinaryIO
 import imagecodecs
 import numpy as np
 
-from ...errors import PnenError
-from .. import formats
-from ..limits import check_header
-from ..picture import Metadata, Picture
-from ..records import boxes
-from ..records.boxes import box
-from ..tones.samples import as_float32, as_stored, narrowed, unpremultiplied, widened
-from . import Encoded
+from ....errors import PnenError
+from ... import formats
+from ...limits import check_header, check_packing
+from ...picture import Metadata, Picture
+from ...records import boxes
+from ...records.boxes import box
+from ...tones.samples import as_float32, as_stored, narrowed, unpremultiplied, widened
+from .. import Encoded
+from . import codestream
 
 DEFAULT_QUALITY = 95
-_START = b"\xff\x4f\xff\x51"
 _SRGB, _GREY = 16, 17
 _COLOUR, _ALPHA, _PREMULTIPLIED, _OTHER = 0, 1, 2, 0xFFFF
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
@@ -27,21 +27,32 @@ _GEOTIFF = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")
 _EXIF = b"JpgTiffExif->JP2"
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Picture:
-    data = file.read()
-    outer = [(b"jp2c", data)] if data.startswith(_START) else list(boxes.split(data))
+def check(data: bytes, max_pixels: int) -> None:
+    codestream.check(_unboxed(data)[1][0], max_pixels)
+
+
+def _unboxed(data: bytes) -> tuple[list[tuple[bytes, bytes]], list[bytes]]:
+    """The boxes, and the codestreams among them."""
+    outer = [(b"jp2c", data)] if data.startswith(codestream.START) else list(boxes.split(data))
     streams = [body for kind, body in outer if kind == b"jp2c"]
-    if not streams or not streams[0].startswith(_START):
+    if not streams or not streams[0].startswith(codestream.START):
         raise ValueError("the file is truncated")
+    return outer, streams
+
+
+def decode(file: BinaryIO, max_pixels: int) -> Picture:
+    outer, streams = _unboxed(data := file.read())
     header = dict(reversed(list(boxes.split(dict(outer).get(b"jp2h", b"")))))  # the first of a kind counts
-    right, bottom, left, top, count = struct.unpack_from(">4I16xH", streams[0], 8)
-    check_header(right - left, bottom - top, max_pixels, len(streams), "pictures")
+    width, height, count = codestream.check(streams[0], max_pixels)
+    check_header(width, height, max_pixels, len(streams), "pictures")
+    if count > 4:
+        check_packing(width * height * count, len(data), max_pixels, f"{count} bands")
     layouts, colours = set(struct.iter_unpack("BBB", streams[0][42 : 42 + 3 * count])), header.get(b"colr", b"")
     space = int.from_bytes(colours[3:7]) if colours[:1] == b"\1" else None
     metadata = _metadata(outer, header, streams[0])
     (depth, *sampling), *others = layouts
     if others or sampling != [1, 1] or b"pclr" in header or space not in (None, 0, _SRGB, _GREY):
-        return _through_pillow(data, metadata, deep=any(layout[0] & 0x7F > 7 for layout in layouts))
+        return _through_pillow(data, (width, height), metadata, deep=any(layout[0] & 0x7F > 7 for layout in layouts))
     samples, bits = np.atleast_3d(imagecodecs.jpeg2k_decode(streams[0], planar=False)), (depth & 0x7F) + 1
     if samples.dtype.kind == "i" or bits > 16:
         samples, metadata = as_float32(samples), replace(metadata, stored=samples.dtype.name)
@@ -70,14 +81,16 @@ def _sorted(samples: Any, definitions: bytes | None, colours: int, metadata: Met
     return Picture(pixels[..., 0] if len(order) == 1 else pixels, metadata, samples[..., rest] if rest else None)
 
 
-def _through_pillow(data: bytes, metadata: Metadata, deep: bool) -> Picture:
+def _through_pillow(data: bytes, size: tuple[int, int], metadata: Metadata, deep: bool) -> Picture:
     """For palettes, inks and subsampled chroma, which imagecodecs does not convert."""
     from PIL import Jpeg2KImagePlugin
 
-    from . import pillow
+    from .. import pillow
 
+    if (image := Jpeg2KImagePlugin.Jpeg2KImageFile(io.BytesIO(data))).size != size:
+        raise ValueError("its header and its codestream differ in size")
     losses = ("its samples were read at 8 bits, fewer than it has",) * deep
-    return pillow.load(Jpeg2KImagePlugin.Jpeg2KImageFile(io.BytesIO(data)), **vars(metadata) | {"losses": losses})
+    return pillow.load(image, **vars(metadata) | {"losses": losses})
 
 
 def _metadata(outer: list[tuple[bytes, bytes]], header: dict[bytes, bytes], stream: bytes) -> Metadata:
