@@ -87,10 +87,10 @@ engine(image)
 
 
 def test_a_pickled_engine_keeps_its_choices_and_has_a_life_of_its_own(export_copy):
-    with load("tiny.json", precision="int8") as engine:
+    with load("tiny.json", precision="fp16") as engine:
         copy, expected = pickle.loads(pickle.dumps(engine)), engine(noise(9, 9))
     assert_array_equal(copy(noise(9, 9)), expected)
-    assert copy.precision == "int8"
+    assert copy.precision == "fp16"
     with pytest.raises(PnenError, match="closed"):
         pickle.loads(pickle.dumps(engine))(noise(9, 9))
 
