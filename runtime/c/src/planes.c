@@ -1,7 +1,8 @@
 #include "planes.h"
 
 /* The compiler vectorises each loop once it knows the size and the channels, so all of this is inlined into a switch
- * over them, and that is compiled for wide vectors too. There is no FMA in it, which would round differently from NumPy. */
+ * over them, and that is compiled for wide vectors too. There is no FMA in it, which would round differently from
+ * NumPy. */
 #define INLINED static inline __attribute__((always_inline))
 
 INLINED void move_sample(bool join, void *samples, size_t size, size_t at, float *value) {

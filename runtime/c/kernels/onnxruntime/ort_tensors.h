@@ -4,6 +4,7 @@
 
 #include "arithmetic/kernels.h"
 #include "ort_operator_abi.h"
+#include "scheduling/task.h"
 
 #define TRY(call)                                                                                                      \
     do {                                                                                                               \
@@ -80,21 +81,11 @@ static inline bool has_size(const tensor *t, int64_t n, int64_t height, int64_t 
     return t->size[0] == n && t->size[1] == height && t->size[2] == width && t->size[3] == channels;
 }
 
-typedef struct {
-    void (*work)(void *job);
-    void *job;
-} task;
-
-static inline void join(void *shared, size_t index) {
-    const task *t = shared;
-    (void)index;
-    t->work(t->job);
-}
-
 /* onnxruntime does not say how many threads it has. Those that join after the last block return at once. */
 static inline op_status on_threads(op_api api, const void *context, void (*work)(void *), void *job, ptrdiff_t blocks) {
-    task t = {work, job};
-    return KernelContext_ParallelFor(api)(context, join, blocks < MOST_THREADS ? (size_t)blocks : MOST_THREADS, 0, &t);
+    task t = start_task(work, job);
+    return KernelContext_ParallelFor(api)(context, join_task, blocks < MOST_THREADS ? (size_t)blocks : MOST_THREADS, 0,
+                                          &t);
 }
 
 static inline op_status out_of_memory(op_api api) {
