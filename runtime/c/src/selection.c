@@ -3,6 +3,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "race.h"
+
 static const char *const BACKENDS[] = {"tensorrt", "cuda", "openvino", "cpu", NULL};
 static const char *const PRECISIONS[] = {"fp32", "fp16", "bf16", "int8", NULL};
 
@@ -49,6 +51,10 @@ static bool allows(const char *choice, const char *value) {
 
 static bool is_allowed(const Selection *selection, const Variant *variant) {
     return allows(selection->backend, variant->backend) && allows(selection->precision, variant->precision);
+}
+
+bool is_candidate(const Selection *selection, const Variant *variant) {
+    return is_allowed(selection, variant) && (selection->precision || variant->automatic);
 }
 
 static pnen_status require_plan(const Selection *selection) {
@@ -128,8 +134,14 @@ pnen_status open_next(Selection *selection, const Variant **opened, Backend *bac
     const Manifest *manifest = &selection->export.manifest;
     Path skipped = {""};
     while (selection->next < manifest->variant_count) {
-        const Variant *variant = &manifest->variants[selection->next++];
-        if (!is_allowed(selection, variant) || (!selection->precision && !variant->automatic)) continue;
+        const Variant *variant = &manifest->variants[selection->next];
+        const bool candidate = is_candidate(selection, variant);
+        if (candidate && variant->kernels && !selection->raced) { /* not sooner: a GPU may serve */
+            selection->raced = true;
+            put_fastest_first(selection);
+        }
+        selection->next++;
+        if (!candidate) continue;
         *backend = (Backend){0};
         pnen_status status = try_variant(selection, variant, backend);
         if (status == PNEN_OK) {

@@ -17,6 +17,7 @@ typedef struct {
     const char *backend, *precision; /* null for auto */
     int threads;
     bool strict;
+    bool raced;
     size_t next;          /* the first variant not yet tried */
     Reasons *problems;    /* what should have worked and did not */
     Reasons *passed_over; /* what was never going to */
@@ -26,6 +27,9 @@ typedef struct {
 /* `selection` starts as zeros. Whatever the result, the caller frees it. */
 pnen_status start_selection(Selection *selection, const char *model, const pnen_options *options);
 void free_selection(Selection *selection);
+
+/* Whether the user's choices let this variant run. */
+bool is_candidate(const Selection *selection, const Variant *variant);
 
 /* Open the fastest variant not yet tried that works here. */
 pnen_status open_next(Selection *selection, const Variant **variant, Backend *backend);

@@ -19,15 +19,23 @@ def probe() -> str:
     return f"onnxruntime {onnxruntime().__version__} on {cpu_name()}"
 
 
-def probe_kernels(precision: str = "fp32") -> str:
-    """The instruction set that libpnen's operators use here."""
+def _ask(function: str, *arguments: Any) -> int:
     if (library := ops_library_path()) is None:
         raise Unavailable("libpnen was not built; with a C compiler present, installing pnen builds it")
     try:
-        ask = ctypes.CDLL(str(library)).pnen_ops_probe
+        return getattr(ctypes.CDLL(str(library)), function)(*arguments)
     except (OSError, AttributeError) as error:
         raise PnenError(f"{library.name} does not load; install pnen again: {first_line(error)}") from error
-    state = ask(ctypes.c_bool(precision == "bf16"), ctypes.byref(answer := ctypes.c_char_p()))
+
+
+def must_race() -> bool:
+    """Whether nobody has timed libpnen's operators on this kind of CPU, and the user has not chosen a path."""
+    return bool(_ask("pnen_ops_must_race"))
+
+
+def probe_kernels(precision: str = "fp32") -> str:
+    """The instruction set that libpnen's operators use here."""
+    state = _ask("pnen_ops_probe", ctypes.c_bool(precision == "bf16"), ctypes.byref(answer := ctypes.c_char_p()))
     text = (answer.value or b"").decode()
     if state:
         raise Unavailable(text) if state == KERNELS_ABSENT else PnenError(text)

@@ -6,6 +6,7 @@ from ..choices import BACKENDS, PRECISIONS
 from ..errors import PnenError
 from ..exports.export_files import Export
 from ..exports.manifest import FAILED, Variant
+from .race import fastest_first
 
 
 def _require_trust(variant: Variant) -> None:
@@ -27,7 +28,7 @@ class Selection:
         self.problems: list[str] = []
         """What should have worked and did not."""
         self._passed_over: list[str] = []
-        self._precision = precision
+        self._precision, self._raced = precision, False
         if export.problem:
             self.report(export.problem)
         if backend == "tensorrt" and (missing := self._missing_plan(precision)):
@@ -45,6 +46,8 @@ class Selection:
 
     def open_next(self) -> tuple[Variant, Backend]:
         while self._remaining:
+            if self._remaining[0].kernels and not self._raced:  # not sooner: a GPU may serve
+                self._remaining, self._raced = fastest_first(self._remaining, self.export), True
             try:
                 _require_trust(variant := self._remaining.pop(0))
                 return variant, open_variant(variant, self.export.manifest, self.export.folder, self.threads)

@@ -9,7 +9,7 @@
 OS_EXPORTED void *RegisterCustomOps(void *session_options, const void *api_base);
 /* For pnen_runtime alone. */
 OS_EXPORTED int pnen_ops_probe(bool bf16, const char **text);
-OS_EXPORTED bool pnen_ops_must_race(Path *cpu_model);
+OS_EXPORTED int pnen_ops_must_race(void);
 
 enum { ENTRY = 8 };
 
@@ -33,8 +33,6 @@ int pnen_ops_probe(bool bf16, const char **text) {
     return pnen_kernels_probe(bf16, text);
 }
 
-bool pnen_ops_must_race(Path *cpu_model) {
-    if (!pnen_kernels_must_race()) return false;
-    *cpu_model = os_cpu_model();
-    return true;
+int pnen_ops_must_race(void) {
+    return pnen_kernels_must_race();
 }
