@@ -68,7 +68,7 @@ def linux_usable_cores(root: Path, allowed: Iterable[int]) -> int:
 
 def _control_groups(root: Path) -> Iterator[Path]:
     """The folders of this process's groups, and of the groups above them, whose quotas bind it too."""
-    groups = {}  # by controller; the one group of version 2 names none
+    groups: dict[str, PurePosixPath] = {}  # by controller; the one group of version 2 names none
     for line in _lines(root / "proc/self/cgroup"):
         _, controllers, group = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))

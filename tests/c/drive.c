@@ -22,7 +22,7 @@ static int note_tiles(void *tiles, size_t done, size_t total) {
 
 /* A buffer of exactly the image's rows, so that a byte too far is caught. */
 static char *allocate(pnen_image *image, size_t *size) {
-    size_t pitch = (size_t)labs(image->stride);
+    size_t pitch = (size_t)llabs(image->stride);
     char *buffer = malloc(*size = pitch * image->height);
     EXPECT(buffer);
     image->data = memset(buffer, 0xAB, *size);

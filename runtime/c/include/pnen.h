@@ -119,8 +119,8 @@ PNEN_API pnen_status pnen_get_info(pnen_engine *engine, pnen_info *info);
 
 /* ---- Images ---- */
 
-/* The order of a pixel's samples in memory. Alpha is not premultiplied; it bypasses the network. Where it is
- * 0, the colour is replaced by a continuation of the visible ones, unless it is 0 everywhere. */
+/* The order of a pixel's samples in memory. Alpha is not premultiplied; only an enlarging network changes it.
+ * Where it is 0, the colour is replaced by a continuation of the visible ones, unless it is 0 everywhere. */
 typedef enum pnen_layout { PNEN_GREY = 1, PNEN_RGB = 2, PNEN_BGR = 3, PNEN_RGBA = 4, PNEN_BGRA = 5 } pnen_layout;
 
 typedef enum pnen_sample {
