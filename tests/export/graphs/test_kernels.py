@@ -186,15 +186,26 @@ def test_shrink(path, batch, channels, height, width, factor):
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-6)
 
 
-def test_a_u_needs_no_stock_operator():
-    model = KernelWriter(trace(lively("unet-pnb"))).model(GraphHeader(open_export("l0").manifest.model, "fp32", 1))
-    assert {node.op_type for node in model.graph.node} - {"Cast"} <= {
-        "Chain",
-        "EdgeChain",
-        "FusedConv",
-        "Attention",
-        "Shrink",
-    }
+def kernel_graph(model):
+    return KernelWriter(trace(model)).model(GraphHeader(open_export("l0").manifest.model, "fp32", 1))
+
+
+def test_a_u_needs_stock_operators_only_for_the_colours_of_its_block():
+    plain, whole = (
+        {node.op_type for node in kernel_graph(lively("unet-pnb", block=block)).graph.node} - {"Cast"}
+        for block in ("none", "pnb")
+    )
+    assert plain == {"EdgeChain", "Chain"}
+    assert whole >= {"FusedConv", "Attention", "Shrink"} and whole.isdisjoint({"Conv", "Pad", "MatMul", "Softmax"})
+
+
+def test_a_whole_u_that_carries_colour(path):
+    model, image = lively("unet-pnb").eval(), torch.rand(1, 3, 45, 71)
+    found = path.run_graph(kernel_graph(model).SerializeToString(), {"input": image.numpy()}, path.precision, 2)
+    with torch.no_grad():
+        expected = model.double()(image.double()).numpy()
+    error, change = (np.linalg.norm(other - expected) for other in (found, image.numpy()))
+    assert error < (1e-4 if path.precision == "fp32" else 0.05) * change
 
 
 SAME = {
