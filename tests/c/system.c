@@ -70,5 +70,6 @@ int main(int argc, char **argv) {
     const double before = os_seconds();
     os_nap();
     EXPECT(os_seconds() > before);
+    for (const double spent = os_thread_seconds(); os_thread_seconds() == spent;) EXPECT(os_seconds() < before + 60);
     return printf("%d\n%s\n", os_usable_cores(), os_cpu_model().text) < 0;
 }

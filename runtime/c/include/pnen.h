@@ -81,8 +81,7 @@ typedef struct pnen_options {
     int strict;            /* nonzero: fail rather than fall back */
 } pnen_options;
 
-#define PNEN_OPTIONS_INIT                                                                                              \
-    { sizeof(pnen_options), NULL, NULL, 0, 0, 0 }
+#define PNEN_OPTIONS_INIT {sizeof(pnen_options), NULL, NULL, 0, 0, 0}
 
 /* Open an export by its .plan, .onnx or .json file, or a shipped model by name, on the fastest variant that works
  * here and that `options` allows. `options` may be null. On failure `*engine` is null. */
@@ -112,8 +111,7 @@ typedef struct pnen_info {
     double min_strength, max_strength;
 } pnen_info;
 
-#define PNEN_INFO_INIT                                                                                                 \
-    { sizeof(pnen_info), NULL, NULL, NULL, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, 0, 0 }
+#define PNEN_INFO_INIT {sizeof(pnen_info), NULL, NULL, NULL, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, 0, 0}
 
 PNEN_API pnen_status pnen_get_info(pnen_engine *engine, pnen_info *info);
 
@@ -162,8 +160,7 @@ typedef struct pnen_settings {
     void *user;
 } pnen_settings;
 
-#define PNEN_SETTINGS_INIT                                                                                             \
-    { sizeof(pnen_settings), 1.0, 0, NULL, NULL }
+#define PNEN_SETTINGS_INIT {sizeof(pnen_settings), 1.0, 0, NULL, NULL}
 
 /* pnen_process, with `settings`, which may be null. */
 PNEN_API pnen_status pnen_process_with(pnen_engine *engine, const pnen_image *input, const pnen_image *output,

@@ -98,10 +98,7 @@ void os_recursive_lock(OsRecursiveLock *lock);
 void os_recursive_unlock(OsRecursiveLock *lock);
 void os_recursive_destroy(OsRecursiveLock *lock);
 
-/* Let another thread have this core, if one is waiting. */
-void os_yield(void);
-
-/* Sleep as briefly as the system can. Unlike yielding, this lets a thread move here from another, busy core. */
+/* Sleep as briefly as the system can. Unlike a yield, this lets a thread move here from another, busy core. */
 void os_nap(void);
 
 /* Have `start_child` called in the child of every fork, on systems that fork. */
@@ -109,6 +106,9 @@ void os_on_fork(void (*start_child)(void));
 
 /* From an arbitrary start, and never going back. */
 double os_seconds(void);
+
+/* The time that the calling thread has spent on a core. Windows counts it in ticks of up to 16 ms. */
+double os_thread_seconds(void);
 
 /* ---- Memory ---- */
 

@@ -5,7 +5,6 @@
 #include <fcntl.h>
 #include <locale.h>
 #include <math.h>
-#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -54,10 +53,6 @@ void os_recursive_destroy(OsRecursiveLock *lock) {
     pthread_mutex_destroy(lock);
 }
 
-void os_yield(void) {
-    sched_yield();
-}
-
 void os_nap(void) {
     nanosleep(&(struct timespec){.tv_nsec = 50000}, NULL);
 }
@@ -66,10 +61,18 @@ void os_on_fork(void (*start_child)(void)) {
     pthread_atfork(NULL, NULL, start_child);
 }
 
-double os_seconds(void) {
+static double seconds_of(clockid_t clock) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
+}
+
+double os_seconds(void) {
+    return seconds_of(CLOCK_MONOTONIC);
+}
+
+double os_thread_seconds(void) {
+    return seconds_of(CLOCK_THREAD_CPUTIME_ID);
 }
 
 void *os_allocate_aligned(size_t bytes) {

@@ -133,10 +133,6 @@ void os_recursive_destroy(OsRecursiveLock *lock) {
     DeleteCriticalSection((CRITICAL_SECTION *)lock);
 }
 
-void os_yield(void) {
-    SwitchToThread();
-}
-
 /* Sleep(1) would last until the next tick, up to 16 ms. */
 void os_nap(void) {
     const DWORD high_resolution = 2; /* from Windows 10 1803 on */
@@ -158,6 +154,16 @@ double os_seconds(void) {
     QueryPerformanceCounter(&ticks);
     QueryPerformanceFrequency(&per_second);
     return (double)ticks.QuadPart / (double)per_second.QuadPart;
+}
+
+static double seconds_in(FILETIME time) {
+    return (double)((uint64_t)time.dwHighDateTime << 32 | time.dwLowDateTime) * 1e-7;
+}
+
+double os_thread_seconds(void) {
+    FILETIME started, ended, in_kernel, in_program;
+    if (!GetThreadTimes(GetCurrentThread(), &started, &ended, &in_kernel, &in_program)) return os_seconds();
+    return seconds_in(in_kernel) + seconds_in(in_program);
 }
 
 void *os_allocate_aligned(size_t bytes) {
@@ -222,7 +228,8 @@ void os_list_folder(const char *folder, OsVisit *visit, void *user) {
     const HANDLE listing = *folder ? FindFirstFileW(os_native_path(everything.text).text, &entry) : NULL;
     if (!listing || listing == INVALID_HANDLE_VALUE) return;
     do {
-        if (wcscmp(entry.cFileName, L".") && wcscmp(entry.cFileName, L"..")) visit(narrowed(entry.cFileName).text, user);
+        if (wcscmp(entry.cFileName, L".") && wcscmp(entry.cFileName, L".."))
+            visit(narrowed(entry.cFileName).text, user);
     } while (FindNextFileW(listing, &entry));
     FindClose(listing);
 }

@@ -62,8 +62,8 @@ Path find_in(const char *folder, const char *pattern) {
     }
     const char *name = star;
     while (name > pattern && name[-1] != '/') name--;
-    const Path start = name > pattern ? path_of("%s/%.*s", folder, (int)(name - pattern - 1), pattern)
-                                      : path_of("%s", folder);
+    const Path start =
+        name > pattern ? path_of("%s/%.*s", folder, (int)(name - pattern - 1), pattern) : path_of("%s", folder);
     Search search = {.folder = start.text, .pattern = name, .star = star, .rest = star + strcspn(star, "/")};
     os_list_folder(start.text, consider, &search);
     return search.found;

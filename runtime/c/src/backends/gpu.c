@@ -99,8 +99,8 @@ void preload_cuda(void) {
     int major = linked_major(ort.folder.text, CUDART);
     if (!major) major = *find_in(ort.packages.text, "nvidia/cu13").text ? 13 : 12;
     for (size_t i = 0; i < COUNT(parts); i++) {
-        const Path folder = major >= 13 ? path_of("cu%d/" OS_CUDA_13_FOLDER, major)
-                                        : path_of("%s/" OS_CUDA_12_FOLDER, parts[i].folder);
+        const Path folder =
+            major >= 13 ? path_of("cu%d/" OS_CUDA_13_FOLDER, major) : path_of("%s/" OS_CUDA_12_FOLDER, parts[i].folder);
         preload(path_of("nvidia/%s/%s*", folder.text, parts[i].library).text);
     }
     preload("nvidia/cudnn/" OS_CUDA_12_FOLDER "/" OS_CUDA_LIBRARY("cudnn") "*");
