@@ -62,6 +62,42 @@ def test_a_fallback_is_told_once(programs, export_copy):
     assert len(said) == 1 and "as a fallback: tiny.plan does not exist" in said[0]
 
 
+EDITOR = """
+import ctypes, os, sys
+from concurrent.futures import ThreadPoolExecutor
+
+plugin, frame, model = ctypes.CDLL(sys.argv[1]), sys.stdin.buffer.read(), ctypes.c_char_p(b"tiny.json")
+plugin.f0r_construct.restype = ctypes.c_void_p
+
+def instance():
+    made = ctypes.c_void_p(plugin.f0r_construct(64, 48))
+    plugin.f0r_set_param_value(made, ctypes.byref(model), 0)
+    return made
+
+def rendered(by):
+    plugin.f0r_update(by, ctypes.c_double(), frame, result := ctypes.create_string_buffer(len(frame)))
+    return result.raw
+
+frames = [rendered(first := instance())]
+os.remove("tiny.json")
+frames += ThreadPoolExecutor(4).map(rendered, others := [instance() for _ in range(4)])
+for each in (first, *others[1:]):
+    plugin.f0r_destruct(each)
+frames.append(rendered(others[0]))
+plugin.f0r_destruct(others[0])
+sys.stdout.buffer.write(b"".join([*frames, rendered(instance())]))
+"""
+
+
+def test_instances_share_one_engine_until_the_last_is_gone(installed, export_copy):
+    """Once the export is removed, only an engine that is already open can give its pixels."""
+    expected, plugin = load("tiny.json")(frame()), f"{installed['FREI0R_PATH']}/pnen.so"
+    done = run(sys.executable, "-c", EDITOR, plugin, stdin=frame().tobytes(), env=installed)
+    frames = np.frombuffer(done.stdout, np.uint8).reshape(7, *expected.shape)
+    assert [score(each, expected) >= CLOSE for each in frames] == [True] * 6 + [False]
+    assert done.stderr.count(b"\n") == 1 and b"tiny.json" in done.stderr
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """An environment that has nothing but the folder that pnen-info prints."""

@@ -1,7 +1,5 @@
 /* A frei0r filter on libpnen. frei0r has no way to fail, so a failure goes to stderr and is drawn on the frame. */
-#include <locale.h>
 #include <pnen.h>
-#include <pthread.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stdio.h>
@@ -10,6 +8,7 @@
 
 #include "host.h"
 #include "interface.h"
+#include "os.h"
 
 enum { MODEL, STRENGTH, PARAMETERS };
 
@@ -20,14 +19,70 @@ static const f0r_param_info_t PARAMETER_INFO[PARAMETERS] = {
 };
 static const char *const DEFAULTS[PARAMETERS] = {"l0", "1"};
 
+/* Editors make an instance for each of their threads. Those that name one model share its engine, and take turns. */
+typedef struct Shared {
+    struct Shared *next;
+    pnen_engine *engine;
+    size_t users;
+    const char *fallback; /* the last that was told */
+    char model[];
+} Shared;
+
+static Shared *shared_engines;
+static OsLock shared_lock = OS_LOCK_INIT;
+
+/* The lock is held while a model loads, so that instances which start together wait for one load. */
+static Shared *acquire_engine(const char *model, const char **problem) {
+    os_lock(&shared_lock);
+    Shared *shared = shared_engines;
+    while (shared && strcmp(shared->model, model)) shared = shared->next;
+    if (shared) {
+        shared->users++;
+    } else if (!(shared = calloc(1, sizeof *shared + strlen(model) + 1))) {
+        *problem = "out of memory";
+    } else if (pnen_open(model, NULL, &shared->engine)) {
+        *problem = pnen_last_error();
+        free(shared);
+        shared = NULL;
+    } else {
+        strcpy(shared->model, model);
+        shared->users = 1, shared->next = shared_engines;
+        shared_engines = shared;
+    }
+    os_unlock(&shared_lock);
+    return shared;
+}
+
+static void release_engine(Shared *shared) {
+    if (!shared) return;
+    os_lock(&shared_lock);
+    if (!--shared->users) {
+        Shared **link = &shared_engines;
+        while (*link != shared) link = &(*link)->next;
+        *link = shared->next;
+        pnen_close(shared->engine);
+        free(shared);
+    }
+    os_unlock(&shared_lock);
+}
+
+static void tell_fallback(Shared *shared) {
+    pnen_info info = PNEN_INFO_INIT;
+    if (pnen_get_info(shared->engine, &info) || !info.fallback) return;
+    os_lock(&shared_lock);
+    if (info.fallback != shared->fallback)
+        fprintf(stderr, "pnen: running on %s %s as a fallback: %s\n", info.backend, info.precision, info.fallback);
+    shared->fallback = info.fallback;
+    os_unlock(&shared_lock);
+}
+
 typedef struct {
-    pthread_mutex_t lock; /* an editor may set a parameter while a frame is rendered */
+    OsLock lock; /* an editor may set a parameter while a frame is rendered */
     size_t width, height;
     char *values[PARAMETERS]; /* null for the default */
-    pnen_engine *engine;
-    bool tried;           /* to open the model */
-    bool complained;      /* since a parameter changed */
-    const char *fallback; /* the last that was told */
+    Shared *shared;
+    bool tried;      /* to open the model */
+    bool complained; /* since a parameter changed */
     size_t frames, failures;
 } Filter;
 
@@ -36,7 +91,7 @@ static const char *value_of(const Filter *filter, int index) {
 }
 
 /* Returns false, for the caller to pass on. */
-__attribute__((format(printf, 2, 3))) static bool complain(Filter *filter, const char *format, ...) {
+OS_PRINTF(2, 3) static bool complain(Filter *filter, const char *format, ...) {
     if (filter->complained) return false;
     filter->complained = true;
     char message[2048];
@@ -50,27 +105,23 @@ __attribute__((format(printf, 2, 3))) static bool complain(Filter *filter, const
 
 /* At the first frame, because hosts make instances only to ask about them, and set parameters one at a time. */
 static bool open_model(Filter *filter) {
-    if (filter->tried) return filter->engine;
+    if (filter->tried) return filter->shared;
     filter->tried = true;
     preload_onnxruntime();
+    const char *problem = NULL;
+    if (!(filter->shared = acquire_engine(value_of(filter, MODEL), &problem))) return complain(filter, "%s", problem);
     pnen_info info = PNEN_INFO_INIT;
-    if (pnen_open(value_of(filter, MODEL), NULL, &filter->engine)) return complain(filter, "%s", pnen_last_error());
-    if (pnen_get_info(filter->engine, &info) == PNEN_OK && info.scale == 1) return true;
+    if (pnen_get_info(filter->shared->engine, &info) == PNEN_OK && info.scale == 1) return true;
     complain(filter, "%s enlarges, and a frei0r filter cannot change the size: use pnen-infer",
              value_of(filter, MODEL));
-    pnen_close(filter->engine);
-    filter->engine = NULL;
+    release_engine(filter->shared);
+    filter->shared = NULL;
     return false;
 }
 
-/* With a decimal point, whatever locale the host has set. */
 static bool read_number(const char *text, double *number) {
-    locale_t plain = newlocale(LC_NUMERIC_MASK, "C", (locale_t)0);
-    if (!plain) return false;
-    locale_t hosts = uselocale(plain);
     char *end;
-    *number = strtod(text, &end);
-    freelocale(uselocale(hosts));
+    *number = os_parse_number(text, &end);
     return end != text && !*end;
 }
 
@@ -83,12 +134,9 @@ static bool process(Filter *filter, const uint32_t *input, uint32_t *output) {
                        PNEN_RGBA,     PNEN_U8};
     pnen_image to = from;
     to.data = output;
-    if (pnen_process_with(filter->engine, &from, &to, &settings)) return complain(filter, "%s", pnen_last_error());
-
-    pnen_info info = PNEN_INFO_INIT;
-    if (pnen_get_info(filter->engine, &info) == PNEN_OK && info.fallback != filter->fallback)
-        fprintf(stderr, "pnen: running on %s %s as a fallback: %s\n", info.backend, info.precision, info.fallback);
-    filter->fallback = info.fallback;
+    if (pnen_process_with(filter->shared->engine, &from, &to, &settings))
+        return complain(filter, "%s", pnen_last_error());
+    tell_fallback(filter->shared);
     return true;
 }
 
@@ -101,8 +149,8 @@ static void draw_failure(const Filter *filter, const uint32_t *input, uint32_t *
 }
 
 static void forget_model(Filter *filter) {
-    pnen_close(filter->engine);
-    filter->engine = NULL, filter->fallback = NULL, filter->tried = false;
+    release_engine(filter->shared);
+    filter->shared = NULL, filter->tried = false;
 }
 
 int f0r_init(void) {
@@ -132,7 +180,7 @@ void f0r_get_param_info(f0r_param_info_t *info, int index) {
 void *f0r_construct(unsigned width, unsigned height) {
     Filter *filter = calloc(1, sizeof *filter);
     if (!filter) return NULL;
-    pthread_mutex_init(&filter->lock, NULL);
+    os_lock_init(&filter->lock);
     filter->width = width, filter->height = height;
     return filter;
 }
@@ -145,7 +193,7 @@ void f0r_destruct(void *instance) {
                 filter->frames);
     forget_model(filter);
     for (int index = 0; index < PARAMETERS; index++) free(filter->values[index]);
-    pthread_mutex_destroy(&filter->lock);
+    os_lock_destroy(&filter->lock);
     free(filter);
 }
 
@@ -154,7 +202,7 @@ void f0r_set_param_value(void *instance, void *value, int index) {
     Filter *filter = instance;
     const char *text = *(char **)value;
     if (!text || !*text) text = DEFAULTS[index];
-    pthread_mutex_lock(&filter->lock);
+    os_lock(&filter->lock);
     if (strcmp(text, value_of(filter, index))) { /* some hosts set every parameter for every frame */
         char *copy = strdup(text);
         if (!copy)
@@ -163,7 +211,7 @@ void f0r_set_param_value(void *instance, void *value, int index) {
         filter->values[index] = copy, filter->complained = false;
         if (index == MODEL) forget_model(filter);
     }
-    pthread_mutex_unlock(&filter->lock);
+    os_unlock(&filter->lock);
 }
 
 void f0r_get_param_value(void *instance, void *value, int index) {
@@ -173,11 +221,11 @@ void f0r_get_param_value(void *instance, void *value, int index) {
 void f0r_update(void *instance, double time, const uint32_t *input, uint32_t *output) {
     (void)time;
     Filter *filter = instance;
-    pthread_mutex_lock(&filter->lock);
+    os_lock(&filter->lock);
     if (!filter->frames++) warn_of_padded_rows(__builtin_return_address(0), filter->width);
     if (!process(filter, input, output)) {
         draw_failure(filter, input, output);
         filter->failures++;
     }
-    pthread_mutex_unlock(&filter->lock);
+    os_unlock(&filter->lock);
 }
