@@ -3,6 +3,8 @@
 import os
 import secrets
 import stat
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import BinaryIO
 from .errors import PnenError, first_line
 
 _ACCESS_LIST = "system.posix_acl_access"
+_partial_files: set[Path] = set()
 
 
 @contextmanager
@@ -24,6 +27,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         path.parent.mkdir(parents=True, exist_ok=True)
         replaces = path.is_file()
         first_mode = 0o600 if replaces else 0o666  # no one else may open what is to be private
+        _partial_files.add(partial)
         try:
             with open(partial, "x+b", opener=lambda name, flags: os.open(name, flags, first_mode)) as file:
                 if replaces:
@@ -31,11 +35,36 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
         finally:
-            partial.unlink(missing_ok=True)
+            _remove(partial)
     except OSError as error:
         raise PnenError(f"cannot write {path}: {first_line(error)}") from error
+
+
+def remove_partial_files() -> None:
+    """For a process that is about to end without waiting for its threads."""
+    for partial in list(_partial_files):
+        with suppress(OSError):
+            _remove(partial)
+
+
+def _remove(partial: Path) -> None:
+    if sys.platform == "win32":  # which deletes no file that is read-only
+        with suppress(OSError):
+            partial.chmod(0o600)
+    partial.unlink(missing_ok=True)
+    _partial_files.discard(partial)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while another program has either file open, as a virus scanner does for a moment."""
+    for pause in (0.02, 0.1, 0.3, 1) if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    partial.replace(path)
 
 
 def copy_permissions(old: Path, new: Path) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..images.picture import Picture
+from ..pixels.sizing import resized, sampled
 
 
 def side_by_side(before: Picture, after: Picture) -> Picture:
@@ -14,5 +15,5 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
 
 def joined(before: NDArray[Any], after: NDArray[Any]) -> NDArray[Any]:
     """Input on the left, result on the right. A smaller input is enlarged without smoothing, to show it as it is."""
-    scale = len(after) // len(before)
-    return np.concatenate([before.repeat(scale, 0).repeat(scale, 1) if scale > 1 else before, after], axis=1)
+    fitted = (sampled if len(before) <= len(after) else resized)(before, after.shape[0], after.shape[1])
+    return np.concatenate([fitted, after], axis=1)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .. import video
 from ..errors import PnenError
 from ..images import formats, unreadable
 from ..images.finding import is_hidden, is_image, list_folder
-from ..images.limits import TooManyPixels
+from ..images.limits import MAX_PIXELS, TooManyPixels
+from ..video.recognition import is_clip
 
 STREAM = "-"
 """Stands for standard input or output."""
@@ -34,6 +34,7 @@ def collect_inputs(
     output: Path | None = None,
     videos: bool = False,
     left_out: LeftOut = lambda path, reason: None,
+    max_pixels: int = MAX_PIXELS,
 ) -> list[Input]:
     """Each file once, in the order given. An `output` folder inside a folder of inputs is left out."""
     unique: dict[Path, Input] = {}
@@ -44,7 +45,7 @@ def collect_inputs(
 
     for path in map(Path, names):
         is_folder = os.path.isdir(path)  # noqa: PTH112
-        for found in _in_folder(path, recursive, output, videos, note) if is_folder else [Input(path)]:
+        for found in _in_folder(path, recursive, output, videos, note, max_pixels) if is_folder else [Input(path)]:
             if (key := location(found.path)) not in unique or found.named:
                 unique[key] = found
     for key, (path, reason) in passed.items():
@@ -53,16 +54,9 @@ def collect_inputs(
     return list(unique.values())
 
 
-def has_video_extension(path: Path) -> bool:
-    return path.suffix.lower() in (*video.EXTENSIONS, *video.READ_ONLY_EXTENSIONS)
-
-
 def is_video(path: Path) -> bool:
-    if not has_video_extension(path):
-        return False
-    head = formats.head_of(path)
-    found, is_program = formats.by_content(head), path.suffix.lower() in (".ts", ".mts") and b"\0" not in head
-    return (found is None or found.vague) and not (head and is_program)  # TypeScript has those extensions too
+    found = formats.of_file(path)
+    return (found is None or found.vague) and is_clip(path)
 
 
 def location(path: Path) -> Path:
@@ -74,14 +68,21 @@ def _real(folder: Path) -> Path:
     return Path(os.path.realpath(folder))  # unlike `resolve`, it does not raise on a loop of links
 
 
-def _in_folder(folder: Path, recursive: bool, output: Path | None, videos: bool, left_out: LeftOut) -> Iterator[Input]:
+def _in_folder(
+    folder: Path, recursive: bool, output: Path | None, videos: bool, left_out: LeftOut, max_pixels: int
+) -> Iterator[Input]:
     problems: dict[Path, PnenError] = {}
     listed, paths = list_folder(folder, recursive, problems.__setitem__), []
     if output and _real(folder) in (results := _real(output)).parents:
         listed = [path for path in listed if results not in location(path).parents]
     for path in listed:
-        if not is_hidden(path) and (is_image(path) or (videos and is_video(path) and os.path.isfile(path))):  # noqa: PTH113
-            if problem := _undecodable(path):
+        if not is_hidden(path) and os.path.isfile(path) and is_video(path):  # noqa: PTH113
+            if videos:
+                paths.append(path)
+            else:
+                left_out(path, "it is a video; --videos takes those too")
+        elif not is_hidden(path) and is_image(path):
+            if problem := _undecodable(path, max_pixels):
                 left_out(path, problem)
             else:
                 paths.append(path)
@@ -95,14 +96,14 @@ def _in_folder(folder: Path, recursive: bool, output: Path | None, videos: bool,
         yield Input(folder, problem=f"{folder}: no images in this folder{hint}")
 
 
-def _undecodable(path: Path) -> str | None:
+def _undecodable(path: Path, max_pixels: int) -> str | None:
     """Of the rare formats only some kinds can be read. One of the others is no reason to fail a folder."""
     if (found := formats.of_file(path)) is None or found.module != "rare":
         return None
     from ..images.reading import open_image
 
     try:
-        open_image(path)
+        open_image(path, max_pixels=max_pixels)
     except PnenError as error:
         return None if isinstance(error, TooManyPixels) else str(error).removeprefix(f"{path}: ")
     return None
@@ -115,6 +116,4 @@ def _why_not_taken(path: Path) -> str | None:
     if is_hidden(path):  # macOS puts ._NAME beside each file on a foreign disk
         is_picture = formats.by_extension(path.suffix) and not path.name.startswith("._")
         return "it is hidden; name it to take it" if is_picture else None
-    if is_video(path):
-        return "it is a video; --videos takes those too"
     return unreadable.reason(formats.head_of(path), path.suffix)

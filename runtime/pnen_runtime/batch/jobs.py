@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from ..images.formats import Format
 from ..images.limits import MAX_PIXELS
@@ -21,9 +21,9 @@ class Settings:
     max_pixels: int = MAX_PIXELS
     range: tuple[float, float] | None = None
     """The lowest and highest tone, in place of what each file says or suggests."""
-    effect: dict[str, Any] = field(default_factory=dict)
-    """Keywords for each call of the engine."""
     fast_encode: bool = False
+    width: int | None = None
+    """To which each result is resized."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Job:
     """Why it cannot run, where that is known beforehand."""
     video: bool = False
     """The source is a clip, and the output's extension chooses the container."""
+    head: bytes = b""
+    """What has been read of standard input, to tell a clip from a picture."""
 
     @property
     def name(self) -> str:

@@ -4,28 +4,25 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import NDArray
 
 from ..errors import PnenError
-
-if TYPE_CHECKING:
-    from ..running.engine import Engine
+from .chain import Chain
 
 
 @dataclass
 class TimedModel:
-    """Calls the engine with the run's keywords, and adds up the time that takes."""
+    """Calls the engine, and adds up the time that takes."""
 
-    engine: "Engine"
-    effect: dict[str, Any]
+    engine: Chain
     progress: Callable[[int, int], None] | None = None
     seconds: float = 0
 
     def __call__(self, pixels: NDArray[Any]) -> NDArray[Any]:
         start = time.perf_counter()
-        result = self.engine(pixels, self.progress, **self.effect)
+        result = self.engine(pixels, self.progress)
         self.seconds += time.perf_counter() - start
         return result
 

@@ -1,27 +1,27 @@
 """Running jobs: the next file is decoded and the last one encoded while the engine works on this one."""
 
+import io
 import os
-import sys
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING
 
 from .. import video
-from ..errors import PnenError
+from ..errors import PnenError, first_line
 from ..images.limits import TooManyPixels
 from ..images.picture import Frames, Picture
 from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
+from ..pixels.sizing import height_at
+from .chain import Chain
 from .jobs import FileSet, Job, Outcome, Settings
 from .model import TimedModel, naming_failures
+from .resizing import at_width
 from .saving import check_new, check_writable, is_disk_full, save
 from .sequences import run_clip, run_frames
 from .sidecars import sidecar_notices
-
-if TYPE_CHECKING:
-    from ..running.engine import Engine
+from .standard_streams import standard_input
 
 OVERLAP_BYTES = 48 << 20
 """A result above this size is made with nothing else in memory. 12 megapixels of 8-bit RGBA are just below it."""
@@ -36,7 +36,7 @@ FrameProgress = Callable[[Job], AbstractContextManager[Callable[[int, int | None
 
 def run_jobs(
     jobs: Sequence[Job],
-    get_engine: Callable[[], "Engine"],
+    get_engine: Callable[[], Chain],
     settings: Settings | None = None,
     progress: Progress | None = None,
     frame_progress: FrameProgress = lambda job: nullcontext(),
@@ -55,7 +55,7 @@ class _Pipeline:
 
     def __init__(
         self,
-        get_engine: Callable[[], "Engine"],
+        get_engine: Callable[[], Chain],
         settings: Settings,
         progress: Progress | None,
         frame_progress: FrameProgress,
@@ -89,8 +89,9 @@ class _Pipeline:
     def _process(self, job: Job, following: Job | None) -> Generator[Outcome, None, None]:
         try:
             before = self._read(job)
-            check_writable(job, before)
-        except PnenError as error:
+            least = _result_size(before, 1, self.settings.width) if isinstance(before, Picture) else None
+            check_writable(job, before, least)
+        except Exception as error:
             yield from self._drain(_failure(job, error))
             return
         engine = self.get_engine()
@@ -99,19 +100,21 @@ class _Pipeline:
             yield self._sequence(job, before, engine)
             return
         held = before.pixels.nbytes + (0 if before.bands is None else before.bands.nbytes)
-        overlap = held * engine.scale**2 * (3 if job.compare else 1) <= OVERLAP_BYTES
+        size = _result_size(before, engine.scale, self.settings.width)
+        overlap = held * max(engine.scale, size[0] / before.size[0]) ** 2 * (3 if job.compare else 1) <= OVERLAP_BYTES
         if not overlap or (self.writing and self.writing.done()):
             yield from self._drain()
         if overlap and following and following.source and not following.video and os.path.isfile(following.source):  # noqa: PTH113
             # Past this limit the file is opened again, which rules out pipes.
             limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
             self.reading = self.reader.submit(open_image, following.source, max_pixels=limit)
-        model = TimedModel(engine, self.settings.effect, partial(self.progress, job) if self.progress else None)
+        model = TimedModel(engine, partial(self.progress, job) if self.progress else None)
         try:
-            check_writable(job, before, engine.scale)
+            check_writable(job, before, size)
             with naming_failures(job.name):
                 after = process_image(before, model, range=self.settings.range).noting(*sidecar_notices(job.source))
-        except PnenError as error:
+                after = at_width(after, self.settings.width)
+        except Exception as error:
             yield from self._drain(_failure(job, error))
             return
         yield from self._drain()
@@ -131,11 +134,12 @@ class _Pipeline:
         if ahead and not isinstance(ahead.exception(), TooManyPixels) and isinstance(ahead.result(), Picture):
             return ahead.result()
         if job.source is None:
-            return open_stream(sys.stdin.buffer, job.name, max_pixels=self.settings.max_pixels)
+            with standard_input() as stream:
+                return open_stream(io.BytesIO(job.head + stream.read()), job.name, max_pixels=self.settings.max_pixels)
         return open_image(job.source, max_pixels=self.settings.max_pixels)
 
-    def _sequence(self, job: Job, frames: Frames | None, engine: "Engine") -> Outcome:
-        model = TimedModel(engine, self.settings.effect)
+    def _sequence(self, job: Job, frames: Frames | None, engine: Chain) -> Outcome:
+        model = TimedModel(engine)
         try:
             check_new(job, self.written)
             with self.frame_progress(job) as progress:
@@ -143,7 +147,7 @@ class _Pipeline:
                     outcome = run_frames(job, frames, model, self.settings, progress)
                 else:
                     outcome = run_clip(job, model, self.settings, progress)
-        except PnenError as error:
+        except Exception as error:
             self.disk_full = is_disk_full(error)
             return _failure(job, error)
         for path in job.files:
@@ -153,9 +157,9 @@ class _Pipeline:
     def _write(self, job: Job, before: Picture | None, after: Picture, seconds: float) -> Outcome:
         try:
             notices = save(job, before, after, self.settings.quality, self.written)
-        except PnenError as error:
+        except Exception as error:
             self.disk_full = self.disk_full or is_disk_full(error)
-            return Outcome(job, "failed", str(error))
+            return _failure(job, error)
         return Outcome(job, "done", notices=notices, size=after.size, seconds=seconds)
 
     def _drain(self, *then: Outcome) -> Generator[Outcome, None, None]:
@@ -166,7 +170,16 @@ class _Pipeline:
         yield from then
 
 
-def _failure(job: Job, error: PnenError) -> Outcome:
-    return Outcome(
-        job, "failed", f"{error}; --max-pixels raises it" if isinstance(error, TooManyPixels) else str(error)
-    )
+def _result_size(picture: Picture, scale: int, width: int | None) -> tuple[int, int]:
+    return (width, height_at(width, picture.size)) if width else (picture.size[0] * scale, picture.size[1] * scale)
+
+
+def _failure(job: Job, error: Exception) -> Outcome:
+    """Whatever a file makes a library raise is that file's failure, and the run goes on."""
+    if isinstance(error, PnenError):
+        message = f"{error}; --max-pixels raises it" if isinstance(error, TooManyPixels) else str(error)
+    elif isinstance(error, MemoryError):
+        message = f"{job.name}: not enough memory to process it"
+    else:
+        message = f"{job.name}: unexpected {type(error).__name__}: {first_line(error)}"
+    return Outcome(job, "failed", message)

@@ -11,7 +11,9 @@ from pathlib import Path
 from .. import video
 from ..images import formats
 from ..images.formats import Format
-from .inputs import Input, LeftOut, has_video_extension, is_video, location
+from ..video.containers import Y4M
+from ..video.recognition import has_clip_extension, is_named_as_clip
+from .inputs import Input, LeftOut, is_video, location
 from .jobs import COMPARISON, FileSet, Job
 
 log = logging.getLogger("pnen")
@@ -47,7 +49,7 @@ def plan_jobs(
     taken = [found for found in inputs if found not in left_out]
     jobs = [_job(found, destination) for found in taken]
     for group in _collisions(jobs):
-        common = Path(os.path.commonpath([location(taken[index].path).parent for index in group]))
+        common = _common_folder([location(taken[index].path).parent for index in group])
         names = [taken[index].path.name for index in group]
         usual = [index for index in group if formats.of_file(taken[index].path) in formats.USUAL]
         for index in group:
@@ -59,6 +61,11 @@ def plan_jobs(
             )
     protected = FileSet(found.path for found in inputs if found.named or found not in left_out)
     return _checked(jobs, protected, destination.skip_existing)
+
+
+def _common_folder(folders: Sequence[Path]) -> Path | None:
+    """None for folders on different drives."""
+    return Path(os.path.commonpath(folders)) if len({folder.drive.lower() for folder in folders}) == 1 else None
 
 
 def _job(found: Input, destination: Destination, common: Path | None = None, mark: bool = False) -> Job:
@@ -90,7 +97,8 @@ def _format(source: Path, destination: Destination) -> tuple[Format, str]:
 
 
 def _container(source: Path, destination: Destination) -> str:
-    return destination.container or (source.suffix if source.suffix.lower() in video.EXTENSIONS else ".mp4")
+    keeps_own = source.suffix.lower() in video.EXTENSIONS and source.suffix.lower() != Y4M  # which is vast
+    return destination.container or (source.suffix if keeps_own else ".mp4")
 
 
 def _is_animated(gif: Path) -> bool:
@@ -101,7 +109,8 @@ def _is_animated(gif: Path) -> bool:
 
 def _stem(path: Path) -> str:
     """What follows the last dot of "scan.2024" is part of its name."""
-    return path.stem if formats.by_extension(path.suffix) or has_video_extension(path) else path.name
+    known = formats.by_extension(path.suffix) or is_named_as_clip(path) or (has_clip_extension(path) and is_video(path))
+    return path.stem if known else path.name
 
 
 def _earlier_results(inputs: Sequence[Input], destination: Destination) -> list[Input]:

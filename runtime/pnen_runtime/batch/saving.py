@@ -2,7 +2,6 @@
 
 import errno
 import os
-import sys
 from pathlib import Path
 
 from ..atomic import atomic_write
@@ -13,10 +12,14 @@ from ..images.picture import Frames, Picture
 from ..images.writing import check_holds, encode_picture
 from .comparison import side_by_side
 from .jobs import FileSet, Job
+from .standard_streams import standard_output
 
 
-def check_writable(job: Job, source: Picture | Frames | None, scale: int = 1) -> None:
-    """Raise PnenError for what would otherwise fail only after the engine has done its work. None is a clip."""
+def check_writable(job: Job, source: Picture | Frames | None, size: tuple[int, int] | None = None) -> None:
+    """Raise PnenError for what would otherwise fail only after the engine has done its work.
+
+    A `source` of None is a clip. `size` is that of a picture's result.
+    """
     try:
         if source:
             (target := target_of(job, source)).codec()
@@ -25,7 +28,8 @@ def check_writable(job: Job, source: Picture | Frames | None, scale: int = 1) ->
         elif source:
             if target not in formats.WRITABLE:
                 raise PnenError(formats.ONLY_ANIMATIONS)
-            target.check_size(source.size[0] * scale * (2 if job.compare else 1), source.size[1] * scale)
+            if size:
+                target.check_size(size[0] * (2 if job.compare else 1), size[1])
     except (PnenError, ImportError) as error:
         raise PnenError(f"cannot write {job.output or 'to standard output'}: {error}") from error
     for path in job.files:
@@ -54,8 +58,8 @@ def save(job: Job, before: Picture | None, after: Picture, quality: int | None, 
                 file.write(data)
             written.add(path)
         else:
-            sys.stdout.buffer.write(data)
-            sys.stdout.buffer.flush()
+            with standard_output() as stream:
+                stream.write(data)
         return notices
 
     notices = write(job.output, after)

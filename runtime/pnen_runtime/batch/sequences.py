@@ -17,11 +17,15 @@ from ..images.picture import Frames, Picture
 from ..images.processing import process_in_range, range_of
 from ..images.tones.ranges import Range, checked_range, shared_range
 from ..images.writing import frame_writer
+from ..pixels.sizing import resized
+from ..video.pipes import Pipe
 from .comparison import joined, side_by_side
 from .jobs import Job, Outcome, Settings
 from .model import TimedModel, naming_failures
+from .resizing import at_width
 from .saving import target_of
 from .sidecars import sidecar_notices
+from .standard_streams import standard_output
 
 Progress = Callable[[int, int | None], None]
 
@@ -40,7 +44,7 @@ def run_frames(job: Job, frames: Frames, model: TimedModel, settings: Settings, 
                 progress(done, frames.count)
             with naming_failures(job.name):
                 tones = checked_range(*settings.range) if settings.range else ranges.get(_kind(before))
-                after = process_in_range(before, model, tones or range_of(before))
+                after = at_width(process_in_range(before, model, tones or range_of(before)), settings.width)
             with naming_failures(f"cannot write {job.output or 'to standard output'}"):
                 notices |= dict.fromkeys(write(after))
                 for write_beside in write_comparison:
@@ -51,19 +55,20 @@ def run_frames(job: Job, frames: Frames, model: TimedModel, settings: Settings, 
 
 def run_clip(job: Job, model: TimedModel, settings: Settings, progress: Progress | None) -> Outcome:
     """A comparison is a second pass, with an encoder of its own."""
-    assert job.source and job.output
+    source = job.source or Pipe("standard input", sys.stdin.buffer, job.head)
+    output = job.output or Pipe("to standard output", sys.stdout.buffer)
 
     def compared(pixels: NDArray[Any]) -> NDArray[Any]:
-        return joined(pixels, model(pixels))
+        return joined(pixels, resized(model(pixels), done.size[1], done.size[0]))
 
     options: dict[str, Any] = {
         "quality": settings.quality,
         "fast": settings.fast_encode,
         "max_pixels": settings.max_pixels,
     }
-    done = video.process_video(job.source, job.output, model, **options, progress=progress)
+    done = video.process_video(source, output, model, **options, width=settings.width, progress=progress)
     if job.comparison:
-        video.process_video(job.source, job.comparison, compared, **options, progress=progress)
+        video.process_video(source, job.comparison, compared, **options, progress=progress)
     ignored = ("--range does not apply to video, and was ignored",) * bool(settings.range)
     return Outcome(job, "done", None, (*done.notices, *ignored), done.size, done.seconds, done.frames)
 
@@ -101,5 +106,5 @@ def _seekable(path: Path | None) -> Iterator[BinaryIO]:
     with tempfile.TemporaryFile() as spool:
         yield spool
         spool.seek(0)
-        shutil.copyfileobj(spool, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+        with standard_output() as stream:
+            shutil.copyfileobj(spool, stream)

@@ -1,15 +1,18 @@
 """What every command shares: notices on stderr, one-line errors and exit statuses."""
 
-import io
+import glob
 import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import click
 
 from ..errors import PnenError, first_line
 from .parsing import Command
+from .stopping import Stopped, stop_signals
+from .streams import reliable_streams
 
 log = logging.getLogger("pnen")
 
@@ -19,15 +22,39 @@ _EXTRAS = {"pnen-export": "export", "pnen-info": "export", "pnen-bench": "export
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        _say(self.format(record))
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # the work goes on though nobody listens
         if "tqdm" in sys.modules:  # print above a progress bar, not through it
-            sys.modules["tqdm"].tqdm.write(self.format(record), file=sys.stderr)
+            sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
         else:
-            print(self.format(record), file=sys.stderr)
+            print(line, file=sys.stderr)
 
 
-def invoke(command: Command, argv: Sequence[str] | None) -> int:
-    """Parse `argv` and do the work. Returns 0 when done and 1 when it failed; wrong usage exits with 2."""
-    _tolerate_any_locale()
+def invoke(command: Command, argv: Sequence[str] | None, patience: float | None = None) -> int:
+    """Parse `argv` and do the work. Returns 0 when done and 1 when it failed; wrong usage exits with 2.
+
+    `patience` is the most seconds that it may take to stop, once a signal has asked it to.
+    """
+    if argv is None:
+        argv = expand_wildcards(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:]
+    with reliable_streams(), stop_signals(patience):
+        return _invoke(command, argv)
+
+
+def expand_wildcards(words: Sequence[str]) -> list[str]:
+    """As a Unix shell does, and those of Windows do not. Brackets are common in names there, and match themselves."""
+
+    def matches(word: str) -> list[str]:
+        is_pattern = not word.startswith("-") and ("*" in word or "?" in word)
+        return sorted(glob.glob(word.replace("[", "[[]"), recursive=True)) if is_pattern else []  # noqa: PTH207
+
+    return [each for word in words for each in matches(word) or [word]]
+
+
+def _invoke(command: Command, argv: Sequence[str]) -> int:
     name = str(command.name)
     variable = f"_{name}_COMPLETE".replace("-", "_").upper()
     if instruction := os.environ.get(variable):
@@ -36,7 +63,7 @@ def invoke(command: Command, argv: Sequence[str] | None) -> int:
         return _reporting(name, lambda: complete(command, variable, instruction))
 
     def work() -> int:
-        with command.make_context(name, list(sys.argv[1:] if argv is None else argv)) as context:
+        with command.make_context(name, list(argv)) as context:
             return command.invoke(context)
 
     try:
@@ -45,13 +72,8 @@ def invoke(command: Command, argv: Sequence[str] | None) -> int:
         raise SystemExit(done.exit_code) from None
     except click.UsageError as error:
         usage = command.get_usage(command.context_class(command, info_name=name, **command.context_settings))
-        print(f"{usage}\n{name}: error: {' '.join(error.format_message().splitlines())}", file=sys.stderr)
+        _say(f"{usage}\n{name}: error: {' '.join(error.format_message().splitlines())}")
         raise SystemExit(2) from None
-
-
-def _tolerate_any_locale() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a character that the locale lacks is no reason to fail
 
 
 def _reporting(name: str, work: Callable[[], int]) -> int:
@@ -69,14 +91,14 @@ def _reporting(name: str, work: Callable[[], int]) -> int:
         extra = _EXTRAS.get(name, "train")
         log.error("error: %s is not installed; install pnen with the extra [%s]", package, extra)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        pass  # as after `| head`, which has had all that it wanted
     except OSError as error:
         log.error("error: %s%s", f"{error.filename}: " if error.filename else "", first_line(error))
     except MemoryError:
         log.error("error: out of memory")
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         log.error("interrupted")
-        return 130
+        return stop.status if isinstance(stop, Stopped) else 130
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

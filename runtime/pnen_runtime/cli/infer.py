@@ -18,27 +18,43 @@ from ..batch.inputs import STREAM
 from ..batch.jobs import Outcome, Settings
 from ..batch.progress import ProgressBar
 from ..choices import BACKENDS, PRECISIONS
+from ..exports.shipped import shipped_names
 from ..images import formats
 from ..images.limits import MAX_PIXELS
 from . import console
+from .catalogue import model_list
 from .console import log
 from .infer_jobs import jobs_for
+from .infer_models import effects_for, models_named
 from .parsing import Arguments, command, group
 from .values import MODEL, PATH_TEXT, POSITIVE, Value
 
 if TYPE_CHECKING:
     from ..running.engine import Engine
 
-_EXAMPLES = """examples:
+_ENLARGER = "enlarge2" if "enlarge2" in shipped_names() else "sr2"
+_EXAMPLES = f"""models, for --engine:
+{model_list()}
+
+examples:
   pnen-infer photo.jpg                          writes photo_l0.jpg
+  pnen-infer --engine denoise photo.jpg         writes photo_denoise.jpg
+  pnen-infer --engine denoise,{_ENLARGER} photo.jpg --width 3000
   pnen-infer --engine l0.plan img.png -o smooth.png
   pnen-infer photos -r -o smoothed --skip-existing
   pnen-infer --strength 2 clip.mp4              writes clip_l0.mp4
-  pnen-infer - --format png < photo.jpg > smooth.png"""
+  pnen-infer - --format png < photo.jpg > smooth.png
+  ffmpeg -i tape.avi -vf bwdif -f yuv4mpegpipe - | pnen-infer - -o smooth.mp4"""
+
+_HINTS = {
+    "--model": "--engine chooses the model, and --help lists them",
+    "--scale": f"a model enlarges by the number in its name, as --engine {_ENLARGER} does, and --width sets any size",
+}
+_SECONDS_TO_STOP = 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return console.invoke(_infer, argv)
+    return console.invoke(_infer, argv, _SECONDS_TO_STOP)
 
 
 def _quality(text: str) -> int:
@@ -57,9 +73,10 @@ _FORMATS = [name[1:] for name in (*(known.extensions[0] for known in formats.WRI
 _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engine"))
 
 
-@command("pnen-infer", _EXAMPLES, usage="[--engine NAME|FILE] INPUT... [-o FILE|DIR] [options]")
+@command("pnen-infer", _EXAMPLES, usage="[--engine NAME|FILE] INPUT... [-o FILE|DIR] [options]", hints=_HINTS)
 @click.argument("inputs", nargs=-1, required=True, type=PATH_TEXT, metavar="INPUT")
 @_effect("--strength", type=float, default=1.0, metavar="S", help="more is smoother, from 0.25 to 4 (default: 1)")
+@_effect("--width", type=POSITIVE, metavar="PIXELS", help="resize the result to this width, and keep its aspect")
 @_effect("--wrap", is_flag=True, help="for a repeating texture: opposite edges are neighbours")
 @_effect(
     "--range",
@@ -88,9 +105,9 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 @_engine(
     "--engine",
     type=MODEL,
-    default="l0",
+    multiple=True,
     metavar="NAME|FILE",
-    help="a shipped model, .plan, .onnx or .json (default: l0)",
+    help="a model from below, or a .plan, .onnx or .json; A,B runs both in turn (default: l0)",
 )
 @_engine("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto", help="default: the first that works")
 @_engine(
@@ -103,12 +120,14 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 @_engine("--threads", type=POSITIVE, metavar="N", help="CPU threads for the model (default: all)")
 @_engine("--memory", type=POSITIVE, metavar="MIB", help="the memory budget that sets the size of tiles (default: 1024)")
 def _infer(args: Arguments) -> int:
-    """Run a model on each INPUT, and write the same kind of file. An INPUT is a file, a folder, or - for standard
-    input."""
+    """Smooth, denoise or enlarge each INPUT, and write the same kind of file. An INPUT is a picture, a video, a
+    folder, or - for standard input."""
+    models = models_named(args.engine)
     left_out: dict[Path, str] = {}
-    jobs = jobs_for(args, left_out)
-    settings = _settings(args)
+    jobs = jobs_for(args, models, left_out)
+    settings, effects = _settings(args), effects_for(models, args.strength, args.wrap)
     from .. import load
+    from ..batch.chain import Chain
     from ..batch.pipeline import run_jobs
 
     engines: list[Engine] = []
@@ -119,10 +138,10 @@ def _infer(args: Arguments) -> int:
         bar = stack.enter_context(closing(ProgressBar(jobs)))
 
         @cache
-        def get_engine() -> "Engine":
+        def get_engine() -> Chain:
             options = {name: getattr(args, name) for name in ("backend", "precision", "threads", "strict", "memory")}
-            engines.append(stack.enter_context(load(args.engine, **options)))
-            return engines[0]
+            engines.extend(stack.enter_context(load(model, **options)) for model in models)
+            return Chain(engines, effects)
 
         run = run_jobs(jobs, get_engine, settings, bar, bar.frames)
         try:
@@ -133,7 +152,7 @@ def _infer(args: Arguments) -> int:
         finally:
             if args.json and outcomes:  # a run that was cut short still says what it did
                 bar.close()
-                print(json.dumps(_report(engines[0] if engines else None, outcomes, left_out)))
+                print(json.dumps(_report(engines, outcomes, left_out)))
 
     statuses = [outcome.status for outcome in outcomes]
     if len(statuses) > 1 or "skipped" in statuses:
@@ -142,7 +161,6 @@ def _infer(args: Arguments) -> int:
 
 
 def _settings(args: Arguments) -> Settings:
-    """What the model cannot do is refused here, before any file is read."""
     if args.range:
         from ..images.tones.ranges import checked_range
 
@@ -150,17 +168,7 @@ def _settings(args: Arguments) -> Settings:
             checked_range(*args.range)
         except ValueError as error:
             raise UsageError(f"--range: {error}") from error
-    if args.strength != 1:
-        from ..exports.export_files import open_export
-        from ..running.strength import check_strength
-
-        export = open_export(args.engine)
-        try:
-            check_strength(export.manifest.model, args.strength, export.name)
-        except ValueError as error:
-            raise UsageError(str(error)) from error
-    effect = {"strength": args.strength, "wrap": args.wrap}
-    return Settings(args.quality, args.max_pixels, args.range, effect, args.fast_encode)
+    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width)
 
 
 def _print_outcome(outcome: Outcome, as_json: bool) -> None:
@@ -168,13 +176,13 @@ def _print_outcome(outcome: Outcome, as_json: bool) -> None:
         log.error("error: %s", outcome.error)
     for notice in outcome.notices:
         log.warning("%s: %s", outcome.job.output or outcome.job.name, notice)
-    if outcome.status == "done" and not as_json:
+    if outcome.status == "done" and not as_json and sys.stdout:
         for path in outcome.job.files:
             sys.stdout.buffer.write(os.fsencode(path) + b"\n")  # a name need not be valid in the terminal's encoding
         sys.stdout.buffer.flush()
 
 
-def _report(engine: "Engine | None", outcomes: Sequence[Outcome], left_out: dict[Path, str]) -> dict[str, Any]:
+def _report(engines: Sequence["Engine"], outcomes: Sequence[Outcome], left_out: dict[Path, str]) -> dict[str, Any]:
     def entry(outcome: Outcome) -> dict[str, Any]:
         job, exists, (width, height) = outcome.job, outcome.status != "failed", outcome.size or (None, None)
         return {
@@ -191,10 +199,10 @@ def _report(engine: "Engine | None", outcomes: Sequence[Outcome], left_out: dict
         }
 
     return {
-        "engine": engine and engine.name,
-        "backend": engine and engine.backend,
-        "precision": engine and engine.precision,
-        "fallback": engine and engine.fallback,
+        "engine": ",".join(engine.name for engine in engines) or None,
+        "backend": ",".join(dict.fromkeys(engine.backend for engine in engines)) or None,
+        "precision": ",".join(dict.fromkeys(engine.precision for engine in engines)) or None,
+        "fallback": "; ".join(filter(None, (engine.fallback for engine in engines))) or None,
         "files": [entry(outcome) for outcome in outcomes],
         "left_out": [{"input": str(path), "reason": reason} for path, reason in left_out.items()],
     }

@@ -2,22 +2,26 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from click import UsageError
 
 from .. import video
-from ..batch.inputs import STREAM, collect_inputs, has_video_extension, is_video
+from ..batch.inputs import STREAM, collect_inputs, is_video
 from ..batch.jobs import Job
 from ..batch.planning import Destination, plan_jobs
+from ..batch.standard_streams import standard_input
 from ..errors import PnenError
 from ..images import formats
+from ..video.containers import Y4M
+from ..video.recognition import HEAD_BYTES, Y4M_SIGNATURE, is_named_as_clip, starts_like_clip
 from .console import log
 from .parsing import Arguments
 
 
-def jobs_for(args: Arguments, left_out: dict[Path, str]) -> list[Job]:
+def jobs_for(args: Arguments, models: Sequence[str], left_out: dict[Path, str]) -> list[Job]:
     """`left_out` gets the pictures and clips that are not taken, each with the reason."""
     if "" in (*args.inputs, args.output):
         raise UsageError("a file name is empty")
@@ -31,8 +35,11 @@ def jobs_for(args: Arguments, left_out: dict[Path, str]) -> list[Job]:
     if args.output and not to_stream:
         file, folder, target = _output(args, single)
     container, target = (target, None) if isinstance(target, str) else (None, target)
-    if source and is_video(source):
-        _check_clip(args, source, to_stream or target is not None)
+    if from_stream and folder:
+        raise UsageError("standard input has no name to keep in a folder; give -o a file name with its extension")
+    head = _start_of_input() if from_stream else b""
+    if clip := is_video(source) if source else head.startswith(Y4M_SIGNATURE):
+        _check_clip(args, source, target, container if to_stream else None)
     elif container and (single or not (args.videos or any(is_video(Path(name)) for name in args.inputs))):
         raise UsageError(f"{container[1:]} is for video, and no input is a video file")
     if args.quality and target and not target.lossy:
@@ -40,17 +47,15 @@ def jobs_for(args: Arguments, left_out: dict[Path, str]) -> list[Job]:
     if source and target is formats.GIF and _is_still(source):
         raise UsageError(formats.ONLY_ANIMATIONS)
     if to_stream:
-        return [Job(source, None, target)]
+        return [Job(source, None, target, video=clip, head=head)]
     if from_stream:
-        if folder:
-            raise UsageError("standard input has no name to keep in a folder; give -o a file name with its extension")
-        job = Job(None, file, target, args.compare)
+        job = Job(None, file, target, args.compare, video=clip, head=head)
         return [replace(job, skip=args.skip_existing and job.is_done())]
 
     from ..exports.export_files import open_export
 
-    name = open_export(args.engine).name
-    inputs = collect_inputs(args.inputs, args.recursive, folder, args.videos, left_out.__setitem__)
+    name = "_".join(open_export(model).name for model in models)
+    inputs = collect_inputs(args.inputs, args.recursive, folder, args.videos, left_out.__setitem__, args.max_pixels)
     for path, reason in left_out.items():
         log.warning("leaving out %s: %s", path, reason)
     destination = Destination(name, file, folder, target, args.compare, args.skip_existing, container)
@@ -59,7 +64,11 @@ def jobs_for(args: Arguments, left_out: dict[Path, str]) -> list[Job]:
 
 def _check_streams(args: Arguments, from_stream: bool, to_stream: bool, single: bool) -> None:
     if (from_stream or to_stream) and not single:
-        raise UsageError("standard input and output carry one image, so - goes with a single input file")
+        raise UsageError("standard input and output carry one image or clip, so - goes with a single input file")
+    if from_stream and sys.stdin is None:
+        raise PnenError("standard input is closed")
+    if to_stream and sys.stdout is None:
+        raise PnenError("standard output is closed")
     if from_stream and sys.stdin.isatty():
         raise UsageError("standard input is a terminal; pipe an image in, or name a file")
     if to_stream and (args.json or args.compare):
@@ -68,9 +77,23 @@ def _check_streams(args: Arguments, from_stream: bool, to_stream: bool, single: 
         raise UsageError("standard output is a terminal; redirect it, or name a file with -o")
 
 
-def _check_clip(args: Arguments, source: Path, as_picture: bool) -> None:
+def _start_of_input() -> bytes:
+    with standard_input() as stream:
+        head = stream.read(HEAD_BYTES) or b""
+    is_picture = (found := formats.by_content(head[: formats.HEAD_BYTES])) and not found.vague
+    if not is_picture and starts_like_clip(head) and not head.startswith(Y4M_SIGNATURE):
+        raise PnenError("a video on standard input must be Y4M: name its file, or use ffmpeg -i FILE -f yuv4mpegpipe -")
+    return head
+
+
+def _check_clip(args: Arguments, source: Path | None, as_picture: object, streamed_as: str | None) -> None:
     if as_picture:
-        raise UsageError(f"{source} is a video, which is written to a file in one of {', '.join(video.EXTENSIONS)}")
+        name = source or "standard input"
+        raise UsageError(f"{name} is a video, which is written as one of {', '.join(video.EXTENSIONS)}")
+    if streamed_as not in (None, Y4M):
+        raise UsageError("a video goes to standard output only as y4m; name a file with -o")
+    if args.compare and not source:
+        raise UsageError("--compare reads a video twice, so it needs a file, not standard input")
     if args.range:
         raise UsageError("--range does not apply to video, which declares its own")
 
@@ -88,7 +111,7 @@ def _is_still(path: Path) -> bool:
 def _output(args: Arguments, single: bool) -> tuple[Path | None, Path | None, formats.Format | str | None]:
     """What -o names, as a file or else a folder, and the format or container to write."""
     path = Path(args.output)
-    named_as = path.suffix.lower() if has_video_extension(path) else formats.by_extension(path.suffix)
+    named_as = path.suffix.lower() if is_named_as_clip(path) else formats.by_extension(path.suffix)
     is_file = path.suffix if single else named_as in formats.USUAL
     if args.output.endswith(("/", os.sep)) or path.is_dir() or not is_file:
         if path.exists() and not path.is_dir():

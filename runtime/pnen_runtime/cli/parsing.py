@@ -30,10 +30,10 @@ class Option(click.Option):
 
 
 class Command(click.Command):
-    def __init__(self, name: str, examples: str, usage: str | None, **settings: Any) -> None:
+    def __init__(self, name: str, examples: str, usage: str | None, hints: dict[str, str], **settings: Any) -> None:
         context = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
         super().__init__(name, context_settings=context, options_metavar="[options]", **settings)
-        self.examples, self.usage = examples, usage
+        self.examples, self.usage, self.hints = examples, usage, hints
 
     def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_usage(ctx.command_path, self.usage or " ".join(self.collect_usage_pieces(ctx)), "usage: ")
@@ -57,7 +57,12 @@ class Command(click.Command):
         return option
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        return super().parse_args(ctx, self._spelled_out(ctx, args))
+        try:
+            return super().parse_args(ctx, self._spelled_out(ctx, args))
+        except click.NoSuchOption as error:
+            if hint := self.hints.get(error.option_name):
+                raise click.UsageError(f"there is no {error.option_name}; {hint}", ctx) from error
+            raise
 
     def option_named(self, flag: str) -> click.Option | None:
         return next((p for p in self.params if isinstance(p, click.Option) and flag in p.opts), None)
@@ -102,12 +107,17 @@ def is_value(word: str) -> bool:
     return True
 
 
-def command(name: str, examples: str, usage: str | None = None) -> Callable[[Callable[[Arguments], int]], Command]:
-    """Make a command of a function that returns an exit status. Its docstring heads the help."""
+def command(
+    name: str, examples: str, usage: str | None = None, hints: dict[str, str] | None = None
+) -> Callable[[Callable[[Arguments], int]], Command]:
+    """Make a command of a function that returns an exit status. Its docstring heads the help.
+
+    `hints` says what to do in place of flags that people try, and that it lacks.
+    """
 
     def build(work: Callable[[Arguments], int]) -> Command:
         versioned = click.version_option(__version__, message="pnen %(version)s")(work)
-        built = click.command(name, cls=Command, examples=examples, usage=usage)(versioned)
+        built = click.command(name, cls=Command, examples=examples, usage=usage, hints=hints or {})(versioned)
         built.params.append(built.params.pop(0))  # --version is listed last
         built.callback = lambda **values: work(Arguments(**values))
         return built

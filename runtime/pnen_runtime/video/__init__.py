@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING
 
 from ..lazy import lazy_exports
-from .containers import EXTENSIONS, READ_ONLY_EXTENSIONS, require_pyav
+from .containers import EXTENSIONS, require_pyav
 from .progress import FrameBar
 
 if TYPE_CHECKING:
     from .pipeline import process_video
 
-__all__ = ["EXTENSIONS", "READ_ONLY_EXTENSIONS", "FrameBar", "process_video", "require_pyav"]
+__all__ = ["EXTENSIONS", "FrameBar", "process_video", "require_pyav"]
 
 _find = lazy_exports(__name__, process_video=".pipeline")
 

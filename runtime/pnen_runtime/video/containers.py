@@ -32,11 +32,9 @@ _BY_EXTENSION = {
     ".webm": Container("WebM", "webm", ("vp9", "av1"), "libopus", "webvtt"),
 }
 
-EXTENSIONS = tuple(_BY_EXTENSION)
-READ_ONLY_EXTENSIONS = (".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts", ".flv", ".wmv", ".ogv", ".3gp", ".y4m")
-
-DEMUXERS = "mov,matroska,avi,mpeg,mpegvideo,mpegts,flv,asf,ogg,yuv4mpegpipe"
-"""FFmpeg goes by content, and would otherwise follow a playlist to other files or to the network."""
+Y4M = ".y4m"
+"""Bare frames, which is also what a pipe carries."""
+EXTENSIONS = (*_BY_EXTENSION, Y4M)
 
 _OLDEST_PYAV = (18, 1)
 

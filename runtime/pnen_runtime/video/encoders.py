@@ -14,8 +14,12 @@ from ..errors import PnenError
 from ..hardware import usable_cores
 from .containers import Container
 from .frames import Sampling
+from .losses import sampling_losses
+from .memory import check_memory
 
 DEFAULT_QUALITY = 80
+MOST_THREADS = 16
+"""x265 refuses to open with more, and the others gain nothing from them."""
 
 
 @dataclass(frozen=True)
@@ -29,17 +33,22 @@ class Encoder:
     """What changes for speed."""
     odd_sizes: bool = True
     """Whether a side may end in half a chroma sample."""
+    captions: bool = False
+    """Whether it carries closed captions, which are part of each frame."""
+    fields: bool = False
+    """Whether it says of a frame that it is interlaced, and which field comes first."""
 
 
+_X26X = {"preset": "veryfast", "a53cc": "1"}, {"preset": "ultrafast"}
 _ENCODERS = {
-    "h264": Encoder("H.264", "libx264", (10, 50), {"preset": "veryfast"}, {"preset": "ultrafast"}, odd_sizes=False),
-    "hevc": Encoder("HEVC", "libx265", (12, 51), {"preset": "veryfast"}, {"preset": "ultrafast"}, odd_sizes=False),
+    "h264": Encoder("H.264", "libx264", (10, 50), *_X26X, odd_sizes=False, captions=True, fields=True),
+    "hevc": Encoder("HEVC", "libx265", (12, 51), *_X26X, odd_sizes=False, captions=True),
     "vp9": Encoder(
         "VP9", "libvpx-vp9", (12, 63), {"cpu-used": "4", "row-mt": "1"}, {"deadline": "realtime", "cpu-used": "8"}
     ),
     "av1": Encoder("AV1", "libsvtav1", (12, 63), {"preset": "8"}, {"preset": "11"}),
-    "prores": Encoder("ProRes", "prores_ks"),
-    "ffv1": Encoder("FFV1", "ffv1"),
+    "prores": Encoder("ProRes", "prores_ks", fields=True),
+    "ffv1": Encoder("FFV1", "ffv1", fields=True),
 }
 
 _FORMATS = [
@@ -55,14 +64,22 @@ class Encoding:
     encoder: Encoder
     format: str
     options: dict[str, str]
+    interlaced: bool = False
 
     def set_up(self, context: Any, width: int, height: int) -> None:
         context.width, context.height, context.pix_fmt, context.bit_rate = width, height, self.format, 0
-        context.options, context.thread_type, context.thread_count = dict(self.options), "AUTO", usable_cores()
+        context.options = self.options | ({"flags": "+ildct+ilme"} if self.interlaced else {})
+        context.thread_type, context.thread_count = "AUTO", min(usable_cores(), MOST_THREADS)
 
 
 def choose_encoding(
-    container: Container, codec: str, first: av.VideoFrame, size: tuple[int, int], quality: int | None, fast: bool
+    container: Container,
+    codec: str,
+    first: av.VideoFrame,
+    size: tuple[int, int],
+    quality: int | None,
+    fast: bool,
+    interlaced: bool,
 ) -> tuple[Encoding, list[str]]:
     """For a clip in `codec` that starts with `first` and comes out at `size`. Also says what is lost."""
     os.environ.setdefault("SVT_LOG", "0")  # its only switch
@@ -79,9 +96,10 @@ def choose_encoding(
         return source.alpha and not held.alpha, max(0, min(source.bits, 10) - held.bits)
 
     for encoder, format in sorted(candidates, key=loss):
-        encoding = Encoding(encoder, format, _options(encoder, first, quality, fast))
-        if _opens(encoding, size):
-            return encoding, list(_losses(encoding, container, first, quality))
+        for by_fields in dict.fromkeys([interlaced and encoder.fields, False]):  # each field needs whole chroma rows
+            encoding = Encoding(encoder, format, _options(encoder, first, quality, fast), by_fields)
+            if _opens(encoding, size):
+                return encoding, list(_losses(encoding, container, codec, first, quality))
     raise PnenError(f"no encoder for {container.name} takes frames of {size[0]}×{size[1]}")
 
 
@@ -148,20 +166,18 @@ def _opens(encoding: Encoding, size: tuple[int, int]) -> bool:
         context.framerate = Fraction(25)
         context.open()
         return True
+    check_memory(size[0] * size[1])
     return False
 
 
-def _losses(encoding: Encoding, container: Container, first: av.VideoFrame, quality: int | None) -> Iterator[str]:
+def _losses(
+    encoding: Encoding, container: Container, codec: str, first: av.VideoFrame, quality: int | None
+) -> Iterator[str]:
     source, held, encoder = Sampling.of(first.format), Sampling.of(av.VideoFormat(encoding.format)), encoding.encoder
     where = f"{encoder.title} in {container.name}"
-    if source.alpha and not held.alpha:
-        yield f"transparency is lost: {where} has none"
-    if first.format.is_rgb and not av.VideoFormat(encoding.format).is_rgb:
-        yield f"RGB became YUV in {where}"
-    if held.bits < source.bits:
-        yield f"{source.bits} bits became {held.bits}, the most for {where}"
-    if held.chroma > source.chroma:
-        yield f"colour has a lower resolution in {where}"
+    if encoder is not _ENCODERS.get(codec):
+        yield f"the video was {_ENCODERS[codec].title if codec in _ENCODERS else codec}, and became {encoder.title}"
+    yield from sampling_losses(first, encoding.format, where)
     if held.chroma < min(source.chroma, (2, 2)) and not encoder.odd_sizes:
         yield f"{encoder.title} holds an odd size only with finer colour than 4:2:0, which some players do not show"
     if quality is not None and not encoder.crf:

@@ -15,7 +15,7 @@ from . import yuv
 _FAITHFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 """With swscale's default flags, a frame comes back from RGB a level darker."""
 
-_RGB, _BT709, _UNSPECIFIED, _BT601 = 0, 1, 2, 6  # AVColorSpace
+_RGB, _BT709, UNSPECIFIED, _BT470BG, _BT601 = 0, 1, 2, 5, 6  # AVColorSpace
 
 
 @dataclass(frozen=True)
@@ -36,28 +36,35 @@ class Sampling:
         return cls(max(8, *(part.bits for part in parts)), alpha, chroma)
 
 
-def colour_coding(frame: VideoFrame, width: int, height: int) -> tuple[int, int]:
-    """The matrix and the range for the result of `frame`, which has this size."""
+def colour_coding(frame: VideoFrame) -> tuple[int, int]:
+    """The matrix and the range for the result of `frame`, once that has been unpacked."""
     if frame.format.is_rgb or frame.format.has_palette or frame.colorspace == _RGB:
         return _BT709, ColorRange.MPEG
     full = frame.format.name.startswith(("yuvj", "gray")) and not frame.color_range
-    # Players guess a missing matrix from the size, and would guess another for an enlarged clip.
-    outgrown = frame.colorspace == _UNSPECIFIED and _is_hd(width, height) and not _is_hd(frame.width, frame.height)
-    return _BT601 if outgrown else frame.colorspace, ColorRange.JPEG if full else frame.color_range
+    return frame.colorspace, ColorRange.JPEG if full else frame.color_range
 
 
-def _is_hd(width: int, height: int) -> bool:
-    return width >= 1280 or height > 576
+def assumed_matrix(width: int, height: int) -> int:
+    """What players take for a clip of this size that names none."""
+    return _BT709 if width >= 1280 or height > 576 else _BT601
 
 
-def _samples(plane: VideoPlane, dtype: Any, channels: int = 1) -> NDArray[Any]:
+def is_assumed(matrix: int, width: int, height: int) -> bool:
+    return (_BT601 if matrix == _BT470BG else matrix) == assumed_matrix(width, height)
+
+
+def samples_of(plane: VideoPlane, dtype: Any, channels: int = 1) -> NDArray[Any]:
     return np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, : plane.width * channels]
 
 
 class Unpacker:
-    """Gives every frame as H×W×3 or H×W×4 pixels of the size and depth of the first."""
+    """Gives every frame as H×W×3 or H×W×4 pixels of the size and depth of the first, less `crop`."""
 
-    def __init__(self, first: VideoFrame) -> None:
+    def __init__(self, first: VideoFrame, crop: tuple[int, ...] = (0, 0, 0, 0)) -> None:
+        left, right, top, bottom = crop
+        sane = left + right < first.width and top + bottom < first.height
+        self._shown = np.s_[top : first.height - bottom, left : first.width - right] if sane else np.s_[:, :]
+        self.height = len(range(first.height)[self._shown[0]])
         sampling = Sampling.of(first.format)
         self._size, self._dtype = (first.width, first.height), "<u2" if sampling.bits > 8 else "u1"
         # Planes, because swscale makes them three times as fast as interleaved pixels.
@@ -65,10 +72,16 @@ class Unpacker:
         self._scaler = VideoReformatter()
 
     def __call__(self, frame: VideoFrame) -> NDArray[Any]:
+        """A frame that names no matrix is given the one that it was read with."""
+        if frame.colorspace == UNSPECIFIED:
+            frame.colorspace = assumed_matrix(frame.width, frame.height)
+        return self._whole(frame)[self._shown]
+
+    def _whole(self, frame: VideoFrame) -> NDArray[Any]:
         if (self._format, *self._size) == ("gbrp", frame.width, frame.height) and yuv.is_usual(frame):
             return yuv.to_rgb(frame)
         planar = self._scaler.reformat(frame, *self._size, self._format, interpolation=_FAITHFUL, threads=1)
-        green, blue, red, *alpha = (_samples(plane, self._dtype) for plane in planar.planes)
+        green, blue, red, *alpha = (samples_of(plane, self._dtype) for plane in planar.planes)
         return np.stack([red, green, blue, *alpha]).transpose(1, 2, 0)
 
 
@@ -92,6 +105,6 @@ class Packer:
         # Only a converted frame inherits what PyAV cannot set: where the chroma samples sit, and closed captions.
         frame = self._cloner.reformat(original, width, height, layout, interpolation=Interpolation.POINT, threads=1)
         frame.make_writable()
-        _samples(frame.planes[0], f"<u{pixels.itemsize}", channels)[...] = pixels.reshape(height, -1)
+        samples_of(frame.planes[0], f"<u{pixels.itemsize}", channels)[...] = pixels.reshape(height, -1)
         frame.colorspace, frame.color_range = self._matrix, self._range
         return self._scaler.reformat(frame, format=self._format, interpolation=_FAITHFUL, threads=1)

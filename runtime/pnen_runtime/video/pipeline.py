@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from ..errors import PnenError
 from ..images.limits import MAX_PIXELS
+from ..pixels.sizing import height_at, resized
+from .pipes import Pipe
 from .reading import Step, open_clip
 from .writing import open_writer
 
@@ -32,20 +34,38 @@ class Processed:
 
 
 def process_video(
-    source: Path,
-    output: Path,
+    source: Path | Pipe,
+    output: Path | Pipe,
     process: Callable[[NDArray[Any]], NDArray[Any]],
     *,
     quality: int | None = None,
     fast: bool = False,
     max_pixels: int = MAX_PIXELS,
+    width: int | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> Processed:
     """Write `source` with `process` applied to each frame, or raise PnenError and write nothing.
 
     `process` takes H×W×3 or H×W×4 pixels of uint8 or uint16 and returns the same kind, at any one size. `progress` is
     told the frames that are done and how many are expected. `fast` encodes quickly, into a larger file.
+    `width` resizes the result, as it is shown. A pipe carries Y4M, and gets each frame as it is done.
     """
+    try:
+        return _run(source, output, process, quality, fast, max_pixels, width, progress)
+    except MemoryError as error:
+        raise PnenError(f"{source}: not enough memory to process it") from error
+
+
+def _run(
+    source: Path | Pipe,
+    output: Path | Pipe,
+    process: Callable[[NDArray[Any]], NDArray[Any]],
+    quality: int | None,
+    fast: bool,
+    max_pixels: int,
+    width: int | None,
+    progress: Callable[[int, int | None], None] | None,
+) -> Processed:
     frames, seconds = 0, 0.0
     with (
         open_clip(source, max_pixels) as clip,
@@ -63,10 +83,11 @@ def process_video(
                     progress(frames, expected and max(expected, frames + 1))
                 (frame, pixels), start = step.picture, time.perf_counter()
                 try:
-                    step = Step(step.packets, (frame, process(pixels)))
+                    pixels = process(pixels)
                 except PnenError as error:
                     raise PnenError(f"{source}, frame {frames + 1}: {error}") from error
                 frames, seconds = frames + 1, seconds + time.perf_counter() - start
+                step = Step(step.packets, (frame, _at_width(pixels, width, frame.rotation) if width else pixels))
             writes.append(encoding.submit(writer.write, step))
             if len(writes) > QUEUED:
                 writes.popleft().result()
@@ -77,11 +98,23 @@ def process_video(
     return Processed(writer.size, frames, seconds, (*clip.notices, *writer.notices))
 
 
+def _at_width(pixels: NDArray[Any], width: int, rotation: int) -> NDArray[Any]:
+    """The other side is even, as 4:2:0 needs. A phone stores an upright clip on its side."""
+    rows, columns = pixels.shape[:2]
+    if rotation % 180 == 90:
+        return resized(pixels, width, height_at(width, (rows, columns), step=2))
+    return resized(pixels, height_at(width, (columns, rows), step=2), width)
+
+
 @contextmanager
 def _worker(name: str) -> Iterator[ThreadPoolExecutor]:
     """One thread, which has stopped before the files that it works on are closed."""
     executor = ThreadPoolExecutor(1, name)
     try:
+        try:
+            executor.submit(int)  # which starts it
+        except RuntimeError as error:  # there is no room for its stack
+            raise MemoryError from error
         yield executor
     finally:
         executor.shutdown(cancel_futures=True)

@@ -1,125 +1,150 @@
 """The tracks beside the video: copied where the container holds them, else converted, else named in a notice."""
 
 import io
-import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import av
 from av.container import OutputContainer
-from av.stream import Disposition, Stream
+from av.stream import Disposition
 from av.subtitles.subtitle import SubtitleSet
 
 from .containers import Container
+from .frame_times import risen
+from .memory import check_memory
+from .reading import Clip
+from .sound import SoundDecoder, SoundEncoder
+from .tags import copy_labels
 
 Carrier = Callable[[av.Packet | None], Iterable[av.Packet]]
 """Turns a packet of the source into those of the output. None is the end of the track."""
 
-_STALE_TAG = re.compile(r"(encoder|duration|bps|number_of_\w+|_statistics_\w+|alpha_mode|vendor_id)(-\w+)?", re.I)
 _MILLISECOND = Fraction(1, 1000)
 
 
-def copy_labels(source: Stream, target: Stream) -> None:
-    target.metadata.update(lasting_tags(source.metadata))
-    target.disposition = source.disposition
+def add_track(
+    output: OutputContainer, container: Container, clip: Clip, source: Any, notice: Callable[[str], None]
+) -> Carrier | None:
+    """How the packets of `source` get into `output`. `notice` is told if they change or do not."""
+    if is_structure(source):
+        return None
+    name = name_of(source)
+    if source.type == "video" and not source.disposition & Disposition.attached_pic:
+        notice(f"{name} is left out: only one is processed")
+        return None
+    flaw = _flaw(clip, source) if source.type == "audio" else None
+    belongs = _belongs(source, container, clip)
+
+    ways: list[tuple[str | None, Callable[[OutputContainer], Carrier]]] = []
+    if belongs and not flaw:
+        ways.append((None, partial(_copied, container, source)))
+    if source.type == "audio" and source.codec_context:
+        own = source.codec_context.codec
+        for encoder in [own.name] * (belongs and own.lossless and not own.lossy) + [container.audio]:
+            ways.append((encoder, partial(_sound, encoder, clip, source, lambda what: notice(f"{name} {what}"))))
+    if source.type == "subtitle" and source.codec_context:
+        ways.append((container.subtitles, partial(_text, container.subtitles, source)))
+    for becomes, add in ways:
+        if _works(add, container):
+            if becomes:
+                change = "was encoded anew" if becomes == source.name else f"became {becomes.removeprefix('lib')}"
+                notice(f"{name} {change}: {flaw or f'{container.name} does not take it as it is'}")
+            return add(output)
+    notice(f"{name} is left out: it cannot be carried into {container.name}")
+    return None
 
 
-def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
-    """In UTF-8, and without those that describe the old encoding."""
-    return {_unicode(name): _unicode(value) for name, value in metadata.items() if not _STALE_TAG.fullmatch(name)}
+def is_structure(source: Any) -> bool:
+    """QuickTime's time code and chapters, which the muxer writes anew, and a disc's own index."""
+    chapters = source.metadata.get("handler_name") == "SubtitleHandler"
+    return source.type == "data" and ("timecode" in source.metadata or chapters or source.name == "dvd_nav_packet")
 
 
-def _unicode(text: str) -> str:
-    """Old containers name no encoding. What is no UTF-8 is taken for Latin-1, as Windows extends it."""
-    raw = text.encode(errors="surrogateescape")
-    for encoding in ("utf-8", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            return raw.decode(encoding)
-    return raw.decode("latin-1")
+def name_of(source: Any) -> str:
+    kind = "cover picture" if source.disposition & Disposition.attached_pic else source.type
+    return f"{kind} track {source.index} ({getattr(source, 'name', None) or 'unknown codec'})"
 
 
-def add_track(output: OutputContainer, container: Container, source: Any) -> tuple[Carrier | None, str | None]:
-    """How the packets of `source` get into `output`, and a notice if they change or do not."""
-    if source.type == "data" and (
-        "timecode" in source.metadata or source.metadata.get("handler_name") == "SubtitleHandler"
-    ):
-        return None, None  # QuickTime's time code and chapters, which the muxer writes anew
-    cover = bool(source.disposition & Disposition.attached_pic)
-    kind = "cover picture" if cover else source.type
-    name = f"{kind} track {source.index} ({getattr(source, 'name', None) or 'unknown codec'})"
-    if source.type == "video" and not cover:
-        return None, f"{name} is left out: only one is processed"
-    if _belongs(source, container) and _works(_copied, container, source):
-        return _copied(output, container, source), None
-    for convert, wanted, codec in ((_audio, "audio", container.audio), (_text, "subtitle", container.subtitles)):
-        if source.type == wanted and source.codec_context and _works(convert, container, source):
-            notice = f"{name} became {codec.removeprefix('lib')}: {container.name} does not take it as it is"
-            return convert(output, container, source), notice
-    return None, f"{name} is left out: it cannot be carried into {container.name}"
+def _flaw(clip: Clip, source: Any) -> str | None:
+    """Why a copy of this sound would not play right."""
+    if len(clip.survey.tracks[source.index].sounds) > 1:
+        return "its channels, its sample rate or its codec change"
+    return None if clip.timeline.is_unbroken(source.index) else "its parts had to be joined"
 
 
-def _belongs(source: Any, container: Container) -> bool:
+def _belongs(source: Any, container: Container, clip: Clip) -> bool:
     """False where the muxer would take a track, and make something useless of it."""
     if source.disposition & Disposition.attached_pic:
         return container.muxer == "mp4"
     if source.type == "attachment":
         return container.muxer == "matroska"
-    was_mp4 = source.container.name.lower().endswith((".mp4", ".m4v"))
+    was_mp4 = str(clip.source).lower().endswith((".mp4", ".m4v"))
     return was_mp4 or not (getattr(source, "name", None) or "").startswith(container.unplayable)
 
 
-def _works(add: Callable[[OutputContainer, Container, Any], Carrier], container: Container, source: Stream) -> bool:
+def _works(add: Callable[[OutputContainer], Carrier], container: Container) -> bool:
     """Muxers refuse some codecs only as they write their header, so this writes one."""
     try:
         with av.open(io.BytesIO(), "w", container.muxer) as trial:
-            add(trial, container, source)
+            add(trial)
             trial.start_encoding()
     except (av.FFmpegError, ValueError):
+        check_memory(0)
         return False
     return True
 
 
-def _copied(output: OutputContainer, container: Container, source: Any) -> Carrier:
+def _copied(container: Container, source: Any, output: OutputContainer) -> Carrier:
     target = output.add_stream_from_template(source, opaque=True)
     copy_labels(source, target)
+    last: int | None = None
 
     def carry(packet: av.Packet | None) -> Iterable[av.Packet]:
-        if packet is not None:
-            if container.is_matroska and packet.is_discard and (packet.pts or 0) * packet.time_base < -0.05:
-                return  # trimmed by an edit list, which Matroska lacks
-            packet.stream = target
-            yield packet
-
-    return carry
-
-
-def _audio(output: OutputContainer, container: Container, source: Any) -> Carrier:
-    rates = av.Codec(container.audio, "w").audio_rates or ()
-    # Opus takes each number of channels only in its usual layout, and a file may name none.
-    usual = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
-    own = source.codec_context
-    target: Any = output.add_stream(container.audio, own.rate if own.rate in rates else 48000)
-    target.codec_context.layout = usual.get(own.channels, own.layout.name)
-    target.codec_context.bit_rate = 96_000 * own.channels
-    copy_labels(source, target)
-
-    def carry(packet: av.Packet | None) -> Iterable[av.Packet]:
-        for frame in source.decode(packet):
-            yield from target.encode(frame)
+        nonlocal last
         if packet is None:
-            yield from target.encode(None)
+            return
+        if container.is_matroska and packet.is_discard and (packet.pts or 0) * packet.time_base < -0.05:
+            return  # trimmed by an edit list, which Matroska lacks
+        if packet.dts is not None and source.type == "audio":
+            packet.pts = packet.dts = last = risen(packet.dts, last, packet.duration or 0)
+        elif packet.dts is not None:  # two subtitles may begin together
+            packet.pts = packet.dts = last = packet.dts if last is None else max(packet.dts, last)
+        packet.stream = target
+        yield packet
 
     return carry
 
 
-def _text(output: OutputContainer, container: Container, source: Any) -> Carrier:
+def _sound(codec: str, clip: Clip, source: Any, notice: Callable[[str], None], output: OutputContainer) -> Carrier:
+    decoder = SoundDecoder(source)
+    encoder = SoundEncoder(output, codec, source.codec_context, clip.survey.tracks[source.index].sounds)
+    copy_labels(source, encoder.stream)
+
+    def carry(packet: av.Packet | None) -> Iterable[av.Packet]:
+        try:
+            frames = decoder.decode(packet)
+        except av.FFmpegError:
+            check_memory(0)
+            if not clip.survey.broadcast:  # which may be cut within a packet, at its ends and its joins
+                raise
+            frames = []
+            notice("has packets that cannot be decoded, and is silent there")
+        for frame in frames:
+            yield from encoder.encode(frame)
+        if packet is None:
+            yield from encoder.finish()
+
+    return carry
+
+
+def _text(codec: str, source: Any, output: OutputContainer) -> Carrier:
     decoder = source.codec_context
     decoder.open(strict=False)
     if not decoder.codec.text_sub:
         raise ValueError("these subtitles are pictures")
-    target: Any = output.add_stream(container.subtitles, time_base=_MILLISECOND)
+    target: Any = output.add_stream(codec, time_base=_MILLISECOND)
     target.codec_context.subtitle_header = decoder.subtitle_header
     copy_labels(source, target)
 

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,22 +11,20 @@ import av
 from numpy.typing import NDArray
 
 from ..atomic import atomic_write
-from ..errors import PnenError
-from . import matroska
-from .containers import Container, container_for
+from ..errors import PnenError, first_line
+from . import matroska, tags
+from .containers import Y4M, Container, container_for
 from .encoders import choose_encoding
-from .frames import Packer, colour_coding
+from .frames import UNSPECIFIED, Packer, colour_coding, is_assumed
+from .losses import FIRST_FIELDS, frame_losses
+from .memory import check_memory
+from .pipes import Pipe
 from .pyav import fraction
 from .reading import Clip, Step
-from .tracks import Carrier, add_track, copy_labels, lasting_tags
+from .tracks import Carrier, add_track
+from .y4m import Y4MWriter
 
-_NOT_CARRIED = {
-    "DOVI_METADATA": "Dolby Vision metadata",
-    "DYNAMIC_HDR_PLUS": "HDR10+ metadata",
-    "SPHERICAL": "the 360° projection",
-    "STEREO3D": "the stereo layout",
-    "ICC_PROFILE": "the ICC profile",
-}
+_PROGRESSIVE = 1  # AVFieldOrder
 
 
 class _Sink:
@@ -54,11 +52,15 @@ class _Sink:
 
 
 @contextmanager
-def open_writer(path: Path, clip: Clip, quality: int | None, fast: bool) -> Iterator["Writer"]:
-    """The file appears once the block has ended well."""
-    container = container_for(path)
-    with atomic_write(path) as file:
-        writer = Writer(path, file, container, clip, quality, fast)
+def open_writer(target: Path | Pipe, clip: Clip, quality: int | None, fast: bool) -> Iterator["Writer | Y4MWriter"]:
+    """A file appears once the block has ended well."""
+    if isinstance(target, Pipe) or target.suffix.lower() == Y4M:
+        with nullcontext(target.file) if isinstance(target, Pipe) else atomic_write(target) as file:
+            yield Y4MWriter(str(target), file, clip)
+        return
+    container = container_for(target)
+    with atomic_write(target) as file:
+        writer = Writer(str(target), file, container, clip, quality, fast)
         try:
             yield writer
             writer.finish()
@@ -71,9 +73,9 @@ class Writer:
     """The tracks are set up at the first frame, whose result gives the size."""
 
     def __init__(
-        self, path: Path, file: BinaryIO, container: Container, clip: Clip, quality: int | None, fast: bool
+        self, name: str, file: BinaryIO, container: Container, clip: Clip, quality: int | None, fast: bool
     ) -> None:
-        self._path, self._file, self._sink = path, file, _Sink(file)
+        self._name, self._file, self._sink = name, file, _Sink(file)
         self._container, self._clip, self._quality, self._fast = container, clip, quality, fast
         self.output = av.open(self._sink, "w", container.muxer, container_options=self._muxer_options())
         self.notices: dict[str, None] = {}
@@ -92,15 +94,21 @@ class Writer:
         phone_tags = any("." in name for name in self._clip.container.metadata)
         return options | ({"movflags": "use_metadata_tags"} if phone_tags else {})
 
+    def _notice(self, words: str) -> None:
+        self.notices[words] = None
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except MemoryError:
+            raise
         except (av.FFmpegError, PnenError) as error:
             if not self._sink.error:
-                raise PnenError(f"cannot write {self._path}: {getattr(error, 'strerror', error)}") from error
+                check_memory(self.size[0] * self.size[1])
+                raise PnenError(f"cannot write {self._name}: {getattr(error, 'strerror', error)}") from error
         if self._sink.error:
-            raise self._sink.error
+            raise PnenError(f"cannot write {self._name}: {first_line(self._sink.error)}") from self._sink.error
 
     def write(self, step: Step) -> None:
         with self._explained():
@@ -119,57 +127,68 @@ class Writer:
             self._mux_video(self._video.encode(None))
             for index in self._carriers:
                 self._carry(index, None)
+            given = tags.labels_of(self.output)
             self.output.close()
         if self._needs_display_size:
             matroska.set_display_size(self._file, self._aspect * Fraction(*self.size), self.size[1])
+        with self._explained():
+            held = tags.labels_in(self._file) if given else {}
+        if lost := dict.fromkeys(name for value, name in given.items() if value not in held):
+            self._notice(f"{self._container.name} has no place for these tags, which are left out: {', '.join(lost)}")
 
     def _start(self, first: av.VideoFrame, pixels: NDArray[Any]) -> None:
-        source = self._clip.container
-        self.size, self._first_size = (pixels.shape[1], pixels.shape[0]), (first.width, first.height)
+        self.size = pixels.shape[1], pixels.shape[0]
         self._add_video(first)
-        for stream in source.streams:
+        for stream in self._clip.container.streams:
             if stream is not self._clip.video:
-                carrier, notice = add_track(self.output, self._container, stream)
+                carrier = add_track(self.output, self._container, self._clip, stream, self._notice)
                 self._carriers |= {stream.index: carrier} if carrier else {}
-                self.notices |= {notice: None} if notice else {}
-        brands = ("major_brand", "minor_version", "compatible_brands")
-        self.output.metadata.update({k: v for k, v in lasting_tags(source.metadata).items() if k.lower() not in brands})
-        self.output.set_chapters([each | {"metadata": lasting_tags(each["metadata"])} for each in source.chapters()])
+        tags.copy_tags_and_chapters(self._clip.container, self.output)
 
     def _add_video(self, first: av.VideoFrame) -> None:
         clip, source = self._clip, self._clip.video
         codec = source.codec_context.codec.canonical_name
-        encoding, losses = choose_encoding(self._container, codec, first, self.size, self._quality, self._fast)
+        self._has_fields = self.size[1] == clip.height  # at another height, alternate rows are no longer the two
+        interlaced = first.interlaced_frame and self._has_fields
+        self._encoding, losses = choose_encoding(
+            self._container, codec, first, self.size, self._quality, self._fast, interlaced
+        )
         self.notices |= dict.fromkeys(losses)
-        video: Any = self.output.add_stream(encoding.encoder.library, clip.rate, time_base=clip.time_base)
-        context = video.codec_context
-        encoding.set_up(context, *self.size)
+        self._video = self.output.add_stream(self._encoding.encoder.library, clip.rate, time_base=clip.time_base)
+        context = self._video.codec_context
+        self._encoding.set_up(context, *self.size)
         if not self._container.is_matroska and not clip.is_steady:
             context.max_b_frames = 0  # the muxer takes a track's length from decoding times, which B-frames delay
-        copy_labels(source, video)
-        context.colorspace, context.color_range = colour_coding(first, *self.size)
+        if self._encoding.encoder.library == "libx265" and not self._container.is_matroska:
+            context.codec_tag = "hvc1"  # Apple's players refuse the default
+        tags.copy_labels(source, self._video)
+        self._label_colours(context, first)
+        self._label_shape(context, first)
+
+    def _label_colours(self, context: Any, first: av.VideoFrame) -> None:
+        matrix, context.color_range = colour_coding(first)
+        self._pack = Packer(self._encoding.format, matrix, context.color_range)
+        needs_name = self._clip.names_matrix or not is_assumed(matrix, *self.size)
+        context.colorspace = matrix if needs_name else UNSPECIFIED
         context.color_primaries, context.color_trc = first.color_primaries, first.color_trc
-        context.field_order = source.codec_context.field_order
-        if source.sample_aspect_ratio:
+
+    def _label_shape(self, context: Any, first: av.VideoFrame) -> None:
+        order = self._clip.field_order
+        context.field_order = _PROGRESSIVE if order in FIRST_FIELDS and not self._has_fields else order
+        if self._clip.video.sample_aspect_ratio:
             context.sample_aspect_ratio = self._aspect
         if self._needs_display_size:
-            video.metadata["title"] = video.metadata.get("title", "") + matroska.ROOM
-        if encoding.encoder.library == "libx265" and not self._container.is_matroska:
-            context.codec_tag = "hvc1"  # Apple's players refuse the default
+            self._video.metadata["title"] = self._video.metadata.get("title", "") + matroska.ROOM
         if (matrix := first.side_data.get("DISPLAYMATRIX")) is not None:
-            video.set_display_matrix(struct.unpack("9i", bytes(matrix)))
-        for kind, words in _NOT_CARRIED.items():
-            if first.side_data.get(kind) is not None:
-                self.notices[f"{words} is left out"] = None
-        self._video, self._pack = video, Packer(encoding.format, context.colorspace, context.color_range)
+            self._video.set_display_matrix(struct.unpack("9i", bytes(matrix)))
 
     def _encode(self, original: av.VideoFrame, pixels: NDArray[Any]) -> None:
-        if original.interlaced_frame:
-            self.notices["interlaced frames are processed whole, which blurs motion: deinterlace them first"] = None
-        if (original.width, original.height) != self._first_size:
-            self.notices["the frames change size, and were scaled to that of the first"] = None
+        encoder, fields = self._encoding.encoder, self._encoding.interlaced
+        self.notices |= dict.fromkeys(frame_losses(original, self._clip, encoder.title, encoder.captions, fields))
         self._durations[original.pts] = original.duration
-        self._mux_video(self._video.encode(self._pack(pixels, original)))
+        frame = self._pack(pixels, original)
+        frame.colorspace = self._video.codec_context.colorspace  # ProRes takes its label from each frame
+        self._mux_video(self._video.encode(frame))
 
     def _mux_video(self, packets: Iterable[av.Packet]) -> None:
         for packet in packets:
@@ -180,5 +199,7 @@ class Writer:
         try:
             for carried in self._carriers[index](packet) if index in self._carriers else ():
                 self.output.mux(carried)
+        except MemoryError:
+            raise
         except av.FFmpegError as error:
-            raise PnenError(f"track {index} of {self._clip.path} is damaged: {error.strerror}") from error
+            raise PnenError(f"track {index} of {self._clip.source} is damaged: {error.strerror}") from error

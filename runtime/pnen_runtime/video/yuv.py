@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from ..pixels.planes import native_loops, rows_of
 
 _BT601 = (0.299, 0.114)
-_RED_AND_BLUE = {1: (0.2126, 0.0722), 2: _BT601, 5: _BT601, 6: _BT601, 9: (0.2627, 0.0593)}
-"""Their shares of the luma, by the matrix's number in ITU-T H.273. For none, 2, swscale too takes BT.601."""
+_RED_AND_BLUE = {1: (0.2126, 0.0722), 5: _BT601, 6: _BT601, 9: (0.2627, 0.0593)}
+"""Their shares of the luma, by the matrix's number in ITU-T H.273."""
 
 
 def is_usual(frame: VideoFrame) -> bool:
@@ -47,7 +47,12 @@ def _matrices(matrix: int, levels: int) -> Sequence[NDArray[np.float32]]:
     black, white, swing = (0, 255, 255) if levels == ColorRange.JPEG else (16, 235, 224)
     u, v = ((np.eye(3)[channel] - luma) / (2 - 2 * luma[channel]) * swing for channel in (2, 0))
     forward = np.array([[*luma * (white - black), black], [*u, 128], [*v, 128], [0, 0, 0, 255]]) / 255
-    return [np.ascontiguousarray(each, np.float32) for each in (forward, np.linalg.inv(forward))]
+    # Inverted by hand: BLAS ends the process if it finds no memory for its buffer.
+    rows = forward[:3, :3]
+    inverse = np.cross(rows[[1, 2, 0]], rows[[2, 0, 1]]).T
+    inverse /= (rows[0] * inverse[:, 0]).sum()
+    backward = np.vstack([np.column_stack([inverse, -(inverse * forward[:3, 3]).sum(1)]), forward[3]])
+    return [np.ascontiguousarray(each, np.float32) for each in (forward, backward)]
 
 
 def _convert(function: str, pixels: NDArray[np.uint8], frame: VideoFrame, matrix: NDArray[np.float32]) -> None:

@@ -54,6 +54,18 @@ def test_bad_files_fail_alone_and_outcomes_keep_their_order(images):
     assert {path.name: read_image(path).pixels.max() for path in Path("out").iterdir()} == {"a.png": 215, "d.png": 215}
 
 
+@pytest.mark.parametrize("step", ["open_image", "process_image", "save"])
+def test_an_error_that_nobody_foresaw_fails_one_file_alone(images, monkeypatch, step):
+    calls, original = iter([True]), getattr(pipeline, step)
+
+    def failing_once(*arguments, **options):
+        return {}["surprise"] if next(calls, False) else original(*arguments, **options)
+
+    monkeypatch.setattr(pipeline, step, failing_once)
+    first, second = run(images("a.png", "b.png"), Negative())
+    assert (first.error, second.status) == ("a.png: unexpected KeyError: 'surprise'", "done")
+
+
 def test_reading_and_writing_go_on_while_the_engine_works(images, monkeypatch):
     working, read, saved = threading.Event(), threading.Event(), threading.Event()
 
@@ -74,7 +86,7 @@ def test_reading_and_writing_go_on_while_the_engine_works(images, monkeypatch):
 
     monkeypatch.setattr(pipeline, "open_image", slow_read)
     monkeypatch.setattr(pipeline, "save", slow_save)
-    assert len(run(images("a.png", "b.png", "c.png"), Negative(during))) == 3
+    assert [each.status for each in run(images("a.png", "b.png", "c.png"), Negative(during))] == ["done"] * 3
 
 
 @pytest.mark.parametrize(("large", "most"), [(False, 3), (True, 1)])

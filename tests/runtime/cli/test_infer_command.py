@@ -6,46 +6,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import onnx
 import pytest
-from clips import make, needs_ffmpeg, probe, samples, times
+from clips import ffmpeg, make, needs_ffmpeg, probe, samples, times
 from numpy.testing import assert_array_equal
 from PIL import Image
 
 from pnen_runtime import Engine
 from pnen_runtime.cli.infer import main
-from pnen_runtime.exports.graph_header import METADATA_KEY, GraphHeader
-from pnen_runtime.exports.spec import ModelSpec, Strength
-from pnen_runtime.images import decode_image, read_image, write_image
+from pnen_runtime.images import decode_image, read_image, reading, write_image
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (10, 14, 3), np.uint8)
-NEGATIVE = """<ir_version: 9, opset_import: ["" : 18]>
-negative (float[n, 3, h, w] input) => (float[n, 3, H, W] output) <float one = {1}, float[4] scales = {1, 1, %d, %d}> {
-    inverted = Sub(one, input)
-    output = Resize(inverted, , scales)
-}"""
-
-
-@pytest.fixture(scope="module")
-def models(tmp_path_factory):
-    """`neg` gives an image's negative, and `big` also doubles its size."""
-    folder = tmp_path_factory.mktemp("models")
-    for name, scale in (("neg", 1), ("big", 2)):
-        model = onnx.parser.parse_model(NEGATIVE % (scale, scale))
-        header = GraphHeader(
-            ModelSpec("pairs", 3, scale, "none", 1, 1, strength=Strength(0.25, 1, 1, mixes=True)), "fp32", 100
-        )
-        onnx.helper.set_model_props(model, {METADATA_KEY: header.to_json()})
-        onnx.save(model, folder / f"{name}.onnx")
-    return folder
-
-
-@pytest.fixture
-def engine(models, tmp_path, monkeypatch):
-    """The flags that choose `neg`, in a working directory that holds a.png."""
-    monkeypatch.chdir(tmp_path)
-    write_image("a.png", PIXELS)
-    return ["--engine", str(models / "neg.onnx"), "--backend", "cpu", "--threads", "1"]
+"""Those of a.png."""
 
 
 def in_new_process(arguments, **options):
@@ -157,6 +128,31 @@ def test_a_clip_is_taken_when_named_or_asked_for(engine, capsys):
     assert len(times("clip_neg.mov")) == 10
 
 
+@needs_ffmpeg
+def test_the_content_tells_a_clip_whatever_its_name(engine, capsys):
+    kinds = {"VTS_01_1.VOB": "vob", "b.mxf": "mxf", "c.MOD": "dvd", "d.m2v": "mpeg2video", "e.264": "h264"}
+    kinds |= {"f": "mpegts", "g.jpg": "matroska"}
+    outputs = " ".join(f"-f {muxer} {name}" for name, muxer in kinds.items())
+    ffmpeg(f"-f lavfi -i color=s=32x32:d=0.4 {outputs}")
+    ffmpeg("-f lavfi -i sine=d=0.1 song.m4a song.ogg")
+    Path("go.mod").write_text("module pnen")
+    assert main([*engine, ".", "-o", "out", "--json"]) == 0
+    left_out = json.loads(capsys.readouterr().out)["left_out"]
+    assert left_out == [{"input": name, "reason": "it is a video; --videos takes those too"} for name in kinds]
+    assert main([*engine, ".", "-o", "out", "--videos", "--fast-encode", "--skip-existing", "--json"]) == 0
+    clips = [each for each in json.loads(capsys.readouterr().out)["files"] if each["status"] == "done"]
+    assert [(each["output"], each["frames"]) for each in clips] == [(f"out/{Path(n).stem}.mp4", 10) for n in kinds]
+
+
+def test_a_folder_run_holds_rare_formats_to_the_limit_from_the_start(engine, monkeypatch):
+    Image.fromarray(PIXELS).save("b.dds")
+    assert main([*engine, "a.png"]) == 0  # so that no module is first imported with the stand-in
+    limits, open_image = [], reading.open_image
+    monkeypatch.setattr(reading, "open_image", lambda path, **limit: limits.append(limit) or open_image(path, **limit))
+    assert main([*engine, ".", "--max-pixels", "100"]) == 1
+    assert limits and all(limit == {"max_pixels": 100} for limit in limits)
+
+
 def test_a_clip_without_pyav_names_the_extra(engine, monkeypatch, capsys):
     Path("clip.mp4").write_bytes(b"\0\0\0\x18ftypisom")
     monkeypatch.setitem(sys.modules, "av", None)
@@ -189,7 +185,7 @@ def test_a_name_that_is_not_utf8_is_printed_as_it_is(engine, capsysbinary):
 def test_a_failure_is_one_line_and_writes_nothing(engine, capsys, arguments, cause):
     Path("cut.png").write_bytes(Path("a.png").read_bytes()[:200])
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    assert main([*engine, *arguments]) == 1
+    assert main([*(engine[2:] if "--engine" in arguments else engine), *arguments]) == 1
     out, err = capsys.readouterr()
     assert out == "" and err.count("\n") == 1 and cause in err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
@@ -217,7 +213,9 @@ def test_a_failure_is_one_line_and_writes_nothing(engine, capsys, arguments, cau
         ". --format mkv",
         "clip.mp4 -o b.png",
         "clip.mp4 -o b.avi",
-        "clip.mp4 -o -",
+        "clip.mp4 -o - --format mkv",
+        "a.png --width 0",
+        "a.png --engine l0,",
         "clip.mp4 --range 0 9",
     ],
 )

@@ -117,7 +117,8 @@ def test_depth_matrix_range_and_levels_survive(suffix, options, layout):
     (output, video, notices), before = run(source), probe(source)["streams"][0]
     for name in ("pix_fmt", "color_space", "color_primaries", "color_transfer"):
         assert video.get(name) == before.get(name)
-    assert (video.get("color_range", "tv"), notices) == (before.get("color_range", "tv"), "")
+    assert video.get("color_range", "tv") == before.get("color_range", "tv")
+    assert notices == "the video was VP9, and became AV1" * (video["codec_name"] != before["codec_name"])
     error = (samples(output, layout) - samples(source, layout)) / {"10le": 4, "16le": 256}.get(layout[-4:], 1)
     assert abs(error.mean()) < 0.2 and error.std() < 1.5
 

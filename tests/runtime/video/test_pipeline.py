@@ -2,6 +2,7 @@ import errno
 import io
 import os
 import resource
+import subprocess
 import sys
 import threading
 from pathlib import Path
@@ -101,6 +102,37 @@ def test_a_disk_that_fills_up_is_named(suffix, share):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert error.__cause__.errno == errno.EFBIG
+
+
+@needs_ffmpeg
+def test_y4m_that_ends_within_a_frame_is_refused():
+    Path("in.y4m").write_bytes(Path(make("in.y4m")).read_bytes()[:-100])
+    refused("in.y4m", "cut short within a frame")
+
+
+SHORT_OF_MEMORY = """
+import resource, sys
+from pathlib import Path
+from pnen_runtime import PnenError
+from pnen_runtime.video import process_video
+
+for mib in range(0, 200, 12):
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + (mib << 20), resource.RLIM_INFINITY))
+    try:
+        process_video(Path("in.mp4"), Path("out.y4m"), lambda pixels: pixels[:2, :2])
+        break
+    except PnenError as error:
+        print(error)
+"""
+
+
+@needs_ffmpeg
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_sound_clip_is_not_called_damaged_when_memory_runs_out():
+    ffmpeg("-f lavfi -i color=s=3840x2160:d=0.12 -preset ultrafast in.mp4")
+    done = subprocess.run([sys.executable, "-c", SHORT_OF_MEMORY], capture_output=True, text=True)
+    assert (set(done.stdout.splitlines()), done.stderr) == ({"in.mp4: not enough memory to process it"}, "")
 
 
 @needs_ffmpeg

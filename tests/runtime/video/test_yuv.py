@@ -18,7 +18,7 @@ def blank(width, height, matrix, levels):
 
 
 @settings(max_examples=60)
-@given(st.integers(1, 40), st.integers(1, 9), st.sampled_from([1, 2, 5, 6, 9]), st.sampled_from([0, 1, 2]))
+@given(st.integers(1, 40), st.integers(1, 9), st.sampled_from([1, 5, 6, 9]), st.sampled_from([0, 1, 2]))
 def test_our_loops_and_swscale_agree_both_ways(columns, rows, matrix, levels):
     y, x = np.mgrid[: 2 * rows, : 2 * columns]
     pixels = np.dstack([200 - x - y, 60 + 2 * y, 40 + x]).astype(np.uint8)

@@ -1,0 +1,37 @@
+"""Engines that run one after the other, as one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from ..pixels.conversion import from_float, to_float
+
+if TYPE_CHECKING:
+    from ..running.engine import Engine
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Each engine has its own keywords in `effects`. Between them the pixels are floats, so nothing is rounded."""
+
+    engines: Sequence["Engine"]
+    effects: Sequence[dict[str, Any]]
+
+    @property
+    def scale(self) -> int:
+        return math.prod(engine.scale for engine in self.engines)
+
+    def __call__(self, pixels: NDArray[Any], progress: Progress | None = None) -> NDArray[Any]:
+        result = to_float(pixels) if len(self.engines) > 1 else pixels
+        for index, (engine, effect) in enumerate(zip(self.engines, self.effects, strict=True)):
+            result = engine(result, progress and partial(self._report, progress, index), **effect)
+        return result if result.dtype == pixels.dtype else from_float(result, pixels.dtype)
+
+    def _report(self, progress: Progress, index: int, done: int, tiles: int) -> None:
+        progress(index * tiles + done, len(self.engines) * tiles)

@@ -1,0 +1,19 @@
+"""A stream that cannot seek, in the place of a file. It carries Y4M."""
+
+from typing import BinaryIO
+
+
+class Pipe:
+    """`name` completes "cannot read" or "cannot write". `head` has already been read from `file`, and is given again."""
+
+    def __init__(self, name: str, file: BinaryIO, head: bytes = b"") -> None:
+        self.name, self.file, self._head = name, file, head
+        self.bytes_read = 0
+
+    def read(self, size: int) -> bytes:
+        data, self._head = self._head[:size] or self.file.read(size), self._head[size:]
+        self.bytes_read += len(data)
+        return data
+
+    def __str__(self) -> str:
+        return self.name
