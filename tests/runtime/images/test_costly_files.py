@@ -104,9 +104,9 @@ def small_jpeg_xr():
 
 
 def huge_av1():
-    """The short sequence header of a still picture, with 16 bits for each side."""
+    """The short sequence header of a still picture, with 16 bits for each side. The rest becomes padding."""
     fields = (0b00011_00000_1111_1111 << 32 | 11_999 << 16 | 11_999) << 6
-    return patched(saved(Image.new("RGB", (64, 64)), "AVIF"), b"\x12\0\x0a", 4, "7s", fields.to_bytes(7))
+    return patched(saved(Image.new("RGB", (64, 64)), "AVIF"), b"\x12\0\x0a", 3, "B7sB", 7, fields.to_bytes(7), 0x78)
 
 
 LARGER = "larger than it declares"
