@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from tiny import noise
 
+from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.spec import ModelSpec, Strength
 from pnen_runtime.running.strength import check_strength, with_strength
 
@@ -15,8 +16,8 @@ SPEC = ModelSpec("l0", 3, 1, "none", 1, 4, strength=Strength(0.25, 4, 0.5))
 
 
 @given(st.floats(0.25, 4))
-def test_the_image_is_stretched_about_mid_grey_and_shrunk_back(engine, strength):
-    image, gain = noise(9, 11, 3), strength**-0.5
+def test_the_image_is_stretched_about_mid_grey_and_shrunk_back(engine, exported, strength):
+    image, gain = noise(9, 11, 3), strength ** -read_manifest(exported / "tiny.json").model.strength.exponent
     expected = (engine((image - 0.5) * gain + 0.5) - 0.5) / gain + 0.5
     assert_allclose(engine(image, strength=strength), expected, atol=1e-4)
 
