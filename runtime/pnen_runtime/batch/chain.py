@@ -1,6 +1,5 @@
 """Engines that run one after the other, as one."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -22,10 +21,6 @@ class Chain:
 
     engines: Sequence["Engine"]
     effects: Sequence[dict[str, Any]]
-
-    @property
-    def scale(self) -> int:
-        return math.prod(engine.scale for engine in self.engines)
 
     def __call__(self, pixels: NDArray[Any], progress: Progress | None = None) -> NDArray[Any]:
         result = to_float(pixels) if len(self.engines) > 1 else pixels

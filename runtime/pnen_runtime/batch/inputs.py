@@ -98,12 +98,12 @@ def _in_folder(
 
 def _undecodable(path: Path, max_pixels: int) -> str | None:
     """Of the rare formats only some kinds can be read. One of the others is no reason to fail a folder."""
-    if (found := formats.of_file(path)) is None or found.module != "rare":
+    if (found := formats.of_file(path)) is None or not found.rare:
         return None
     from ..images.reading import open_image
 
     try:
-        open_image(path, max_pixels=max_pixels)
+        open_image(path, max_pixels=min(max_pixels, 1 << 20))  # a larger one is judged by its header
     except PnenError as error:
         return None if isinstance(error, TooManyPixels) else str(error).removeprefix(f"{path}: ")
     return None

@@ -24,6 +24,8 @@ class Settings:
     fast_encode: bool = False
     width: int | None = None
     """To which each result is resized."""
+    scale: int = 1
+    """That of the engine, so that a result which would be too large is refused before either is loaded."""
 
 
 @dataclass(frozen=True)

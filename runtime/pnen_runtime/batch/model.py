@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..errors import PnenError
+from ..images.limits import TooManyPixels
 from .chain import Chain
 
 
@@ -32,6 +33,8 @@ def naming_failures(name: str) -> Iterator[None]:
     """What goes wrong with one input is that input's error, and does not end the run."""
     try:
         yield
+    except TooManyPixels as error:
+        raise TooManyPixels(f"{name}: {error}") from error
     except (PnenError, ValueError) as error:
         raise PnenError(f"{name}: {error}") from error
     except MemoryError as error:

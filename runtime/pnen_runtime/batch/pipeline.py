@@ -13,11 +13,10 @@ from ..images.limits import TooManyPixels
 from ..images.picture import Frames, Picture
 from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
-from ..pixels.sizing import height_at
 from .chain import Chain
 from .jobs import FileSet, Job, Outcome, Settings
 from .model import TimedModel, naming_failures
-from .resizing import at_width
+from .resizing import at_width, result_size
 from .saving import check_new, check_writable, is_disk_full, save
 from .sequences import run_clip, run_frames
 from .sidecars import sidecar_notices
@@ -89,8 +88,9 @@ class _Pipeline:
     def _process(self, job: Job, following: Job | None) -> Generator[Outcome, None, None]:
         try:
             before = self._read(job)
-            least = _result_size(before, 1, self.settings.width) if isinstance(before, Picture) else None
-            check_writable(job, before, least)
+            with naming_failures(job.name):
+                size = result_size(before, self.settings) if isinstance(before, Picture) else None
+            check_writable(job, before, size)
         except Exception as error:
             yield from self._drain(_failure(job, error))
             return
@@ -100,17 +100,16 @@ class _Pipeline:
             yield self._sequence(job, before, engine)
             return
         held = before.pixels.nbytes + (0 if before.bands is None else before.bands.nbytes)
-        size = _result_size(before, engine.scale, self.settings.width)
-        overlap = held * max(engine.scale, size[0] / before.size[0]) ** 2 * (3 if job.compare else 1) <= OVERLAP_BYTES
+        growth = max(self.settings.scale, (self.settings.width or 0) / before.size[0])
+        overlap = held * growth**2 * (3 if job.compare else 1) <= OVERLAP_BYTES
         if not overlap or (self.writing and self.writing.done()):
             yield from self._drain()
         if overlap and following and following.source and not following.video and os.path.isfile(following.source):  # noqa: PTH113
             # Past this limit the file is opened again, which rules out pipes.
             limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
-            self.reading = self.reader.submit(open_image, following.source, max_pixels=limit)
+            self.reading = self.reader.submit(open_image, following.source, max_pixels=limit, scale=self.settings.scale)
         model = TimedModel(engine, partial(self.progress, job) if self.progress else None)
         try:
-            check_writable(job, before, size)
             with naming_failures(job.name):
                 after = process_image(before, model, range=self.settings.range).noting(*sidecar_notices(job.source))
                 after = at_width(after, self.settings.width)
@@ -133,10 +132,11 @@ class _Pipeline:
         # Frames that were opened ahead would keep the lower limit.
         if ahead and not isinstance(ahead.exception(), TooManyPixels) and isinstance(ahead.result(), Picture):
             return ahead.result()
+        limits = {"max_pixels": self.settings.max_pixels, "scale": self.settings.scale}
         if job.source is None:
             with standard_input() as stream:
-                return open_stream(io.BytesIO(job.head + stream.read()), job.name, max_pixels=self.settings.max_pixels)
-        return open_image(job.source, max_pixels=self.settings.max_pixels)
+                return open_stream(io.BytesIO(job.head + stream.read()), job.name, **limits)
+        return open_image(job.source, **limits)
 
     def _sequence(self, job: Job, frames: Frames | None, engine: Chain) -> Outcome:
         model = TimedModel(engine)
@@ -168,10 +168,6 @@ class _Pipeline:
         if writing:
             yield writing.result()
         yield from then
-
-
-def _result_size(picture: Picture, scale: int, width: int | None) -> tuple[int, int]:
-    return (width, height_at(width, picture.size)) if width else (picture.size[0] * scale, picture.size[1] * scale)
 
 
 def _failure(job: Job, error: Exception) -> Outcome:

@@ -4,8 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..images.limits import check_header, result_limit
 from ..images.picture import Picture
 from ..pixels.sizing import height_at, resized, sampled
+from .jobs import Settings
+
+
+def result_size(picture: Picture, settings: Settings) -> tuple[int, int]:
+    """Raises TooManyPixels for a width that makes it too large. Reading has done so for the scale."""
+    if settings.width is None:
+        return picture.size[0] * settings.scale, picture.size[1] * settings.scale
+    size = settings.width, height_at(settings.width, picture.size)
+    check_header(*size, result_limit(settings.max_pixels))
+    return size
 
 
 def at_width(picture: Picture, width: int | None) -> Picture:

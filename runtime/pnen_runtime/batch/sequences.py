@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .. import video
 from ..atomic import atomic_write
+from ..images.limits import limit_before_enlarging
 from ..images.picture import Frames, Picture
 from ..images.processing import process_in_range, range_of
 from ..images.tones.ranges import Range, checked_range, shared_range
@@ -22,7 +23,7 @@ from ..video.pipes import Pipe
 from .comparison import joined, side_by_side
 from .jobs import Job, Outcome, Settings
 from .model import TimedModel, naming_failures
-from .resizing import at_width
+from .resizing import at_width, result_size
 from .saving import target_of
 from .sidecars import sidecar_notices
 from .standard_streams import standard_output
@@ -43,6 +44,7 @@ def run_frames(job: Job, frames: Frames, model: TimedModel, settings: Settings, 
             if progress:
                 progress(done, frames.count)
             with naming_failures(job.name):
+                result_size(before, settings)
                 tones = checked_range(*settings.range) if settings.range else ranges.get(_kind(before))
                 after = at_width(process_in_range(before, model, tones or range_of(before)), settings.width)
             with naming_failures(f"cannot write {job.output or 'to standard output'}"):
@@ -64,7 +66,7 @@ def run_clip(job: Job, model: TimedModel, settings: Settings, progress: Progress
     options: dict[str, Any] = {
         "quality": settings.quality,
         "fast": settings.fast_encode,
-        "max_pixels": settings.max_pixels,
+        "max_pixels": limit_before_enlarging(settings.max_pixels, settings.scale),
     }
     done = video.process_video(source, output, model, **options, width=settings.width, progress=progress)
     if job.comparison:

@@ -25,7 +25,7 @@ from . import console
 from .catalogue import model_list
 from .console import log
 from .infer_jobs import jobs_for
-from .infer_models import effects_for, models_named
+from .infer_models import Models
 from .parsing import Arguments, command, group
 from .values import MODEL, PATH_TEXT, POSITIVE, Value
 
@@ -107,7 +107,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
     type=MODEL,
     multiple=True,
     metavar="NAME|FILE",
-    help="a model from below, or a .plan, .onnx or .json; A,B runs both in turn (default: l0)",
+    help="a model from below, or an export; A,B runs both in turn (default: l0)",
 )
 @_engine("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto", help="default: the first that works")
 @_engine(
@@ -122,10 +122,10 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 def _infer(args: Arguments) -> int:
     """Smooth, denoise or enlarge each INPUT, and write the same kind of file. An INPUT is a picture, a video, a
     folder, or - for standard input."""
-    models = models_named(args.engine)
+    models = Models(args.engine)
     left_out: dict[Path, str] = {}
     jobs = jobs_for(args, models, left_out)
-    settings, effects = _settings(args), effects_for(models, args.strength, args.wrap)
+    settings, effects = _settings(args, models), models.effects(args.strength, args.wrap)
     from .. import load
     from ..batch.chain import Chain
     from ..batch.pipeline import run_jobs
@@ -140,7 +140,7 @@ def _infer(args: Arguments) -> int:
         @cache
         def get_engine() -> Chain:
             options = {name: getattr(args, name) for name in ("backend", "precision", "threads", "strict", "memory")}
-            engines.extend(stack.enter_context(load(model, **options)) for model in models)
+            engines.extend(stack.enter_context(load(source, **options)) for source in models.sources)
             return Chain(engines, effects)
 
         run = run_jobs(jobs, get_engine, settings, bar, bar.frames)
@@ -160,7 +160,7 @@ def _infer(args: Arguments) -> int:
     return int("failed" in statuses)
 
 
-def _settings(args: Arguments) -> Settings:
+def _settings(args: Arguments, models: Models) -> Settings:
     if args.range:
         from ..images.tones.ranges import checked_range
 
@@ -168,7 +168,7 @@ def _settings(args: Arguments) -> Settings:
             checked_range(*args.range)
         except ValueError as error:
             raise UsageError(f"--range: {error}") from error
-    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width)
+    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale)
 
 
 def _print_outcome(outcome: Outcome, as_json: bool) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,10 +17,11 @@ from ..images import formats
 from ..video.containers import Y4M
 from ..video.recognition import HEAD_BYTES, Y4M_SIGNATURE, is_named_as_clip, starts_like_clip
 from .console import log
+from .infer_models import Models
 from .parsing import Arguments
 
 
-def jobs_for(args: Arguments, models: Sequence[str], left_out: dict[Path, str]) -> list[Job]:
+def jobs_for(args: Arguments, models: Models, left_out: dict[Path, str]) -> list[Job]:
     """`left_out` gets the pictures and clips that are not taken, each with the reason."""
     if "" in (*args.inputs, args.output):
         raise UsageError("a file name is empty")
@@ -44,7 +44,7 @@ def jobs_for(args: Arguments, models: Sequence[str], left_out: dict[Path, str]) 
         raise UsageError(f"{container[1:]} is for video, and no input is a video file")
     if args.quality and target and not target.lossy:
         raise UsageError(f"--quality does not apply to {target.name}, which has no such setting")
-    if source and target is formats.GIF and _is_still(source):
+    if source and target is formats.GIF and _is_still(source, args.max_pixels):
         raise UsageError(formats.ONLY_ANIMATIONS)
     if to_stream:
         return [Job(source, None, target, video=clip, head=head)]
@@ -52,13 +52,10 @@ def jobs_for(args: Arguments, models: Sequence[str], left_out: dict[Path, str]) 
         job = Job(None, file, target, args.compare, video=clip, head=head)
         return [replace(job, skip=args.skip_existing and job.is_done())]
 
-    from ..exports.export_files import open_export
-
-    name = "_".join(open_export(model).name for model in models)
     inputs = collect_inputs(args.inputs, args.recursive, folder, args.videos, left_out.__setitem__, args.max_pixels)
     for path, reason in left_out.items():
         log.warning("leaving out %s: %s", path, reason)
-    destination = Destination(name, file, folder, target, args.compare, args.skip_existing, container)
+    destination = Destination(models.name, file, folder, target, args.compare, args.skip_existing, container)
     return plan_jobs(inputs, destination, left_out.__setitem__)
 
 
@@ -98,12 +95,12 @@ def _check_clip(args: Arguments, source: Path | None, as_picture: object, stream
         raise UsageError("--range does not apply to video, which declares its own")
 
 
-def _is_still(path: Path) -> bool:
+def _is_still(path: Path, max_pixels: int) -> bool:
     from ..images.picture import Picture
     from ..images.reading import open_image
 
     try:
-        return path.is_file() and isinstance(open_image(path), Picture)
+        return path.is_file() and isinstance(open_image(path, max_pixels=max_pixels), Picture)
     except PnenError:  # its job will say why
         return False
 

@@ -48,12 +48,17 @@ def open_input(source: Source, max_pixels: int) -> InputContainer:
     file, format = (source, "yuv4mpegpipe") if isinstance(source, Pipe) else (f"file:{source}", None)
     with explained(source):
         try:
-            limit = {"max_pixels": str(min(max(2 * max_pixels, 1 << 20), _MOST_PIXELS))}  # it counts padding too
+            limit = decoder_limit(max_pixels)
             return av.open(file, "r", format, options=limit, container_options=allowed | followed, **RAW_TAGS)
         except (av.InvalidDataError, av.ArgumentError, av.EOFError) as error:
             check_memory(0)
             kind = "Y4M, which alone can come through a pipe" if format else "video"
             raise refusal(source, f"it is damaged or cut short, or is no {kind}") from error
+
+
+def decoder_limit(max_pixels: int) -> dict[str, str]:
+    """Options that keep a decoder from allocating a frame far past the limit. It counts the padding too."""
+    return {"max_pixels": str(min(max(2 * max_pixels, 1 << 20), _MOST_PIXELS))}
 
 
 def moving_tracks(container: InputContainer) -> list[av.VideoStream]:

@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..errors import PnenError
-from ..images.limits import MAX_PIXELS
+from ..images.limits import MAX_PIXELS, TooManyPixels, check_header, result_limit
 from ..pixels.sizing import height_at, resized
 from .pipes import Pipe
 from .reading import Step, open_clip
@@ -83,11 +83,13 @@ def _run(
                     progress(frames, expected and max(expected, frames + 1))
                 (frame, pixels), start = step.picture, time.perf_counter()
                 try:
+                    size = width and _size_at(width, pixels, frame.rotation, max_pixels)
                     pixels = process(pixels)
                 except PnenError as error:
-                    raise PnenError(f"{source}, frame {frames + 1}: {error}") from error
+                    kind = TooManyPixels if isinstance(error, TooManyPixels) else PnenError
+                    raise kind(f"{source}, frame {frames + 1}: {error}") from error
                 frames, seconds = frames + 1, seconds + time.perf_counter() - start
-                step = Step(step.packets, (frame, _at_width(pixels, width, frame.rotation) if width else pixels))
+                step = Step(step.packets, (frame, resized(pixels, *size) if size else pixels))
             writes.append(encoding.submit(writer.write, step))
             if len(writes) > QUEUED:
                 writes.popleft().result()
@@ -98,12 +100,13 @@ def _run(
     return Processed(writer.size, frames, seconds, (*clip.notices, *writer.notices))
 
 
-def _at_width(pixels: NDArray[Any], width: int, rotation: int) -> NDArray[Any]:
-    """The other side is even, as 4:2:0 needs. A phone stores an upright clip on its side."""
+def _size_at(width: int, pixels: NDArray[Any], rotation: int, max_pixels: int) -> tuple[int, int]:
+    """Rows and columns. The height is even, as 4:2:0 needs. A phone stores an upright clip on its side."""
     rows, columns = pixels.shape[:2]
-    if rotation % 180 == 90:
-        return resized(pixels, width, height_at(width, (rows, columns), step=2))
-    return resized(pixels, height_at(width, (columns, rows), step=2), width)
+    on_its_side = rotation % 180 == 90
+    height = height_at(width, (rows, columns) if on_its_side else (columns, rows), step=2)
+    check_header(width, height, result_limit(max_pixels))
+    return (width, height) if on_its_side else (height, width)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from typing import BinaryIO
 
 
 class Pipe:
-    """`name` completes "cannot read" or "cannot write". `head` has already been read from `file`, and is given again."""
+    """`name` follows "cannot read" or "cannot write". `head` was already read from `file`, and is given again."""
 
     def __init__(self, name: str, file: BinaryIO, head: bytes = b"") -> None:
         self.name, self.file, self._head = name, file, head

@@ -150,6 +150,7 @@ class Clip:
         """FFmpeg's own decoders for VP8 and VP9 drop the alpha channel."""
         library = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(self.video.codec_context.name)
         own: Any = self.video.codec_context
+        own.options = opening.decoder_limit(self._max_pixels)
         if not library or not any(key.lower() == "alpha_mode" for key in self.video.metadata):
             return own
         decoder: Any = av.CodecContext.create(library, "r")
@@ -176,6 +177,7 @@ class Clip:
 
     def _tolerate_damage(self, decoder: av.VideoCodecContext, stamp: int | None) -> None:
         """Or refuse the clip, unless the damage is what cutting a recording leaves."""
+        self._check_size(decoder)
         check_memory(decoder.width * decoder.height)
         if not self._started:
             return

@@ -11,18 +11,17 @@ import pytest
 
 from pnen_runtime import PnenError
 from pnen_runtime.batch import pipeline
-from pnen_runtime.batch.jobs import Job
+from pnen_runtime.batch.jobs import Job, Settings
 from pnen_runtime.batch.pipeline import run_jobs
 from pnen_runtime.batch.progress import ProgressBar
 from pnen_runtime.images import formats, read_image, write_image
+from pnen_runtime.images.reading import open_image
 
 PATIENCE = 20
 
 
 class Negative:
     """Stands in for an engine, and calls `during` with the number of each call."""
-
-    scale = 1
 
     def __init__(self, during=lambda call: None):
         self.during, self.calls = during, 0
@@ -72,7 +71,7 @@ def test_reading_and_writing_go_on_while_the_engine_works(images, monkeypatch):
     def slow_read(path, **options):
         if path.name == "c.png" and working.wait(PATIENCE):
             read.set()
-        return read_image(path, **options)
+        return open_image(path, **options)
 
     def slow_save(*arguments):
         if working.wait(PATIENCE):
@@ -94,7 +93,7 @@ def test_pictures_do_not_pile_up_and_large_ones_go_alone(images, monkeypatch, la
     pictures, counts = weakref.WeakSet(), []
 
     def tracked_read(path, **options):
-        pictures.add(picture := read_image(path, **options))
+        pictures.add(picture := open_image(path, **options))
         return picture
 
     monkeypatch.setattr(pipeline, "open_image", tracked_read)
@@ -158,3 +157,10 @@ def test_the_bar_counts_files_and_tiles_on_a_terminal_only(images, monkeypatch, 
         pass
     bar.close()
     assert ("75%" in screen.getvalue() and "file 2/2, tile 3/4" in screen.getvalue()) if terminal else not screen.tell()
+
+
+@pytest.mark.parametrize(("settings", "side"), [(Settings(scale=4), 20_000), (Settings(width=40_000), 2)])
+def test_a_result_past_the_limit_is_refused_before_any_work(tmp_path, settings, side):
+    (source := tmp_path / "a.pgm").write_bytes(b"P5 %d %d 255 four" % (side, side))
+    (outcome,) = run_jobs([Job(source, tmp_path / "b.png")], no_engine, settings)
+    assert "1,000,000,000 pixels" in outcome.error and "--max-pixels" in outcome.error

@@ -150,7 +150,7 @@ def test_a_folder_run_holds_rare_formats_to_the_limit_from_the_start(engine, mon
     limits, open_image = [], reading.open_image
     monkeypatch.setattr(reading, "open_image", lambda path, **limit: limits.append(limit) or open_image(path, **limit))
     assert main([*engine, ".", "--max-pixels", "100"]) == 1
-    assert limits and all(limit == {"max_pixels": 100} for limit in limits)
+    assert limits and all(limit["max_pixels"] == 100 for limit in limits)
 
 
 def test_a_clip_without_pyav_names_the_extra(engine, monkeypatch, capsys):

@@ -74,6 +74,7 @@ def test_files_that_are_no_clip_are_refused():
     refused("list.mp4", "no video")
     refused("absent.mp4", "No such file")
     refused("in.mp4", "96×64 is past the limit", kind=TooManyPixels, max_pixels=6000)
+    refused("in.mp4", "90000×60000 is past the limit", kind=TooManyPixels, width=90_000)
     refused("in.mp4", "must end in one of .mp4", output="out.avi")
 
 
