@@ -1,16 +1,11 @@
 """Small networks of the architectures that people publish, with seeded weights."""
 
 import importlib
-import sys
-from unittest.mock import MagicMock
+import warnings
 
 import torch
 
-try:
-    import torchvision  # noqa: F401
-except (ImportError, RuntimeError):  # there is none for the development build of torch, and none of these needs it
-    for name in ("torchvision", "torchvision.transforms", "torchvision.transforms.functional"):
-        sys.modules[name] = MagicMock()
+from pnen_training.models.published import import_spandrel
 
 ATTENTION = {"img_size": 32, "embed_dim": 12, "upscale": 2, "upsampler": "pixelshuffle"}
 ARCHITECTURES = {
@@ -25,7 +20,7 @@ ARCHITECTURES = {
     "RCAN": ("RCAN", {"scale": 2, "n_resgroups": 1, "n_resblocks": 2, "n_feats": 16, "reduction": 4}),
     "DnCNN": ("DnCNN", {"in_nc": 1, "out_nc": 1, "nc": 16, "nb": 8, "act_mode": "R"}),
     "DRUNet": ("DRUNet", {"in_nc": 4, "out_nc": 3, "nc": [8, 16, 16, 16], "nb": 2}),
-    "FBCNN": ("FBCNN", {"nc": [8, 16, 16, 16], "nb": 2}),
+    "FBCNN": ("FBCNN", {"nc": [8, 16, 16, 512], "nb": 2}),
     "OmniSR": ("OmniSR", {"num_feat": 16, "res_num": 1, "up_scale": 2}),
     "SwinIR": ("SwinIR", ATTENTION | {"depths": [2], "num_heads": [2], "window_size": 8}),
     "SCUNet": ("SCUNet", {"config": [1, 1, 1, 2, 1, 1, 1], "dim": 64}),
@@ -37,8 +32,10 @@ ARCHITECTURES = {
 def published(name):
     """Weights that start at zero, such as a branch's gain, are drawn too, or that branch would not count."""
     package, options = ARCHITECTURES[name]
+    import_spandrel(name)
     torch.manual_seed(0)
-    model = getattr(importlib.import_module(f"spandrel.architectures.{package}"), name)(**options)
+    with warnings.catch_warnings(action="ignore"):
+        model = getattr(importlib.import_module(f"spandrel.architectures.{package}"), name)(**options)
     with torch.no_grad():
         for weight in model.parameters():
             if not weight.any():

@@ -7,6 +7,8 @@ add half again to the time of a large image.
 import logging
 import math
 from bisect import bisect_left
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,23 +34,35 @@ CUT_LENGTHS = (64, 256)
 """A cut is half as long as the network's reach, within these limits. On a thin strip, deep levels see only borders."""
 
 
+Run = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+"""H×W×C to sH×sW×C."""
+
+
 def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Strength | None = None) -> int:
     """The least multiple of the graph's alignment that hides a cut through `photo`, across it and down it."""
     align, furthest = alignment(graph), reach(graph) + FEATHER
-    first, half = (
-        align * math.ceil(length / align) for length in (2 * FEATHER, min(furthest, max(FURTHEST, 3 * align)))
-    )
-    contexts = range(first, max(first, half) + 1, align)  # the last one leaves the picture whole
+    half = align * math.ceil(min(furthest, max(FURTHEST, 3 * align)) / align)
     length = int(np.clip(furthest // 2, *CUT_LENGTHS))
+    enough = least_context(partial(simulate, graph), photo, align, half, length, strength)
+    if half == enough < furthest:
+        log.warning("the network reaches further than %d pixels, so tiles may differ from the whole image", half)
+    return half if furthest <= half <= WORTH_EXACTNESS * enough else enough
+
+
+def least_context(
+    run: Run, photo: NDArray[np.float32], align: int, half: int, length: int, strength: Strength | None = None
+) -> int:
+    """The same for any network, on a cut of `length` pixels. The picture goes on for `half` on each side of it, and
+    that is the answer if nothing less hides the cut."""
+    first = align * math.ceil(2 * FEATHER / align)
+    contexts = range(first, max(first, half) + 1, align)
     # The highest strength smooths furthest, and shrinking its result back magnifies a seam.
     for gain in sorted({1.0, strength.gain(strength.high) if strength else 1.0}):
         for axis in (0, 1):
             if len(contexts) > 1:
-                cut = _Cut(graph, Trial.stretched(_middle(photo, axis, 2 * half, length), gain), axis)
+                cut = _Cut(run, Trial.stretched(_middle(photo, axis, 2 * half, length), gain), axis)
                 contexts = contexts[cut.first_hidden(contexts) :]
-    if half == contexts[0] < furthest:
-        log.warning("the network reaches further than %d pixels, so tiles may differ from the whole image", half)
-    return half if furthest <= half <= WORTH_EXACTNESS * contexts[0] else contexts[0]
+    return contexts[0]
 
 
 def _middle(photo: NDArray[np.float32], axis: int, along: int, across: int) -> NDArray[np.float32]:
@@ -62,16 +76,18 @@ def _middle(photo: NDArray[np.float32], axis: int, along: int, across: int) -> N
 class _Cut:
     """A picture as two tiles, which fade into each other halfway along `axis`."""
 
-    def __init__(self, graph: LayerGraph, trial: Trial, axis: int) -> None:
-        self.graph, self.trial, self.axis = graph, trial, axis
+    def __init__(self, run: Run, trial: Trial, axis: int) -> None:
+        self.run, self.trial, self.axis = run, trial, axis
         self.middle = trial.image.shape[axis] // 2
         self.whole = self._border(0, 2 * self.middle)
 
     def _border(self, start: int, stop: int) -> NDArray[np.float32]:
         """What the tile from `start` to `stop` makes of the pixels that fade, with `axis` first."""
-        result = simulate(self.graph, self.trial.image.take(range(start, stop), self.axis)).swapaxes(0, self.axis)
-        first = (self.middle - FEATHER - start) * self.graph.scale
-        return self.trial.shrunk(result[first : first + 2 * FEATHER * self.graph.scale])
+        tile = self.trial.image.take(range(start, stop), self.axis)
+        result = self.run(tile).swapaxes(0, self.axis)
+        scale = len(result) // tile.shape[self.axis]
+        first = (self.middle - FEATHER - start) * scale
+        return self.trial.shrunk(result[first : first + 2 * FEATHER * scale])
 
     def _is_hidden(self, context: int) -> bool:
         before, after = self._border(0, self.middle + context), self._border(self.middle - context, 2 * self.middle)

@@ -31,6 +31,8 @@ def choose_fp16(judge: Judge, ranges: dict[str, Range], min_psnr: float) -> tupl
 
 
 def _risk(layer: Layer, ranges: dict[str, Range]) -> str | None:
+    if not layer.zoom:
+        return "it holds sums over the whole image"
     peaks = {"result": ranges[layer.name].peak, "input": max(ranges[name].peak for name in layer.inputs)}
     if layer.op == "attention":
         peaks["largest score"] = ranges[f"{layer.name}.scores"].peak

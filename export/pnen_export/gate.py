@@ -1,7 +1,9 @@
 """The accuracy gate: every variant, on its own back end, against a reference. Needs no torch."""
 
+import logging
 import math
 import statistics
+import sys
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -22,10 +24,26 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.running.arrays import Network, run_tiled
 from pnen_runtime.running.tiling import smallest_side
 
+log = logging.getLogger("pnen")
+
 MIN_PSNR = {"fp32": 80.0, "fp16": 50.0, "bf16": 50.0, "int8": 40.0}
 """The default gates, for the worst image."""
 
 TILED = "strip in several tiles"
+BLOW_UP = 16
+"""A result this many times as large as the network's usual ones is no picture, and its rounding errors are as large."""
+
+
+def without_blow_ups(samples: Samples, spec: ModelSpec, reference: Network, name: str) -> Samples:
+    """Leave out the samples on which the network itself goes wild, since they cannot judge an export of it."""
+    results = {key: run_tiled(reference, spec, image, sys.maxsize) for key, image in samples.items()}
+    peaks = {key: float(np.abs(x).max()) if np.isfinite(x).all() else math.inf for key, x in results.items()}
+    limit = BLOW_UP * max(1.0, statistics.median_low(peaks.values()))
+    for key, peak in peaks.items():
+        if peak > limit:
+            what = "NaN or infinite values" if math.isinf(peak) else f"values up to {peak:.3g}"
+            log.warning("%s itself gives %s on the sample %s, so that is left out of the gate", name, what, key)
+    return {key: image for key, image in samples.items() if peaks[key] <= limit}
 
 
 def gates(min_psnr: float | None, reduced: bool) -> Mapping[str, float]:
@@ -57,7 +75,7 @@ class Outcome:
 class Gate:
     def __init__(self, spec: ModelSpec, samples: Samples, reference: Network, against: str) -> None:
         self.spec, self.against, self.trials = spec, against, trials(samples, spec.strength)
-        if spec.attention != "global":
+        if spec.tiles:
             band, length = next(iter(samples.values()))[:21], smallest_side(spec) + spec.context // 2 + 1
             self.trials[TILED] = Trial(np.pad(band, ((0, 0), (0, length), (0, 0)), "symmetric")[:, :length])
         # The reference is cut into the same tiles as a variant, so that the score is about arithmetic alone.
@@ -111,9 +129,13 @@ class Gate:
         )
 
 
-def blocks_export(variant: Variant) -> bool:
-    """BF16 comes unasked with every export, so failing only rules it out."""
-    return variant.check.status == FAILED and variant.precision != "bf16"
+def blocks_export(variant: Variant, manifest: Manifest) -> bool:
+    """BF16 comes unasked with every export, so failing only rules it out. So does OpenVINO's failing on a plain graph,
+    whose operators are not of our choosing."""
+    plain = manifest.about.get("route", "").startswith("plain")
+    return (
+        variant.check.status == FAILED and variant.precision != "bf16" and not (plain and variant.backend == "openvino")
+    )
 
 
 def describe_failure(variant: Variant) -> str:

@@ -2,8 +2,10 @@
 
 import math
 import os
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -42,14 +44,16 @@ def export(
     scale: int | None = None,
     multiple: int | None = None,
     context: int | None = None,
+    value_range: tuple[float, float] | None = None,
 ) -> Path:
-    """Export a module, a checkpoint or a shipped model, check it against PyTorch, and return its manifest's path.
+    """Export a module, a file of weights, an ONNX file or a shipped model, check it, and return its manifest's path.
 
     A module takes N×C×H×W in [0, 1] and gives N×C×sH×sW. It is exported as it runs in eval mode, and left unchanged.
     `output` "out/mine" writes `out/mine.json`, `out/mine.onnx` and so on. If it is a folder or ends in a slash, the
     files go into it, named for the checkpoint or the module's class. The default is beside the checkpoint.
 
-    The keywords are the flags of `pnen-export`. The last four are found by trying the model, unless you give them:
+    The keywords are the flags of `pnen-export`. `value_range` is `--range`, for a network whose pixels are not in
+    [0, 1]. `channels`, `scale`, `multiple` and `context` are found by trying the model, unless you give them:
     `multiple` is what an image's sides are padded to, and `context` the pixels that a tile reads beyond its part.
     Raises PnenError for what cannot be exported, and leaves an earlier export as it was.
     """
@@ -59,6 +63,10 @@ def export(
             raise ValueError(f"{name} must be a whole number from 1 up, got {value!r}")
     if min_psnr is not None and not 0 < min_psnr < math.inf:
         raise ValueError(f"min_psnr must be above 0, got {min_psnr!r}")
+    if value_range is not None and not (
+        len(value_range) == 2 and -math.inf < value_range[0] < value_range[1] < math.inf
+    ):
+        raise ValueError(f"value_range must be a lowest and a higher value, got {value_range!r}")
     if calibration not in CALIBRATIONS:
         raise ValueError(f"calibration must be {' or '.join(CALIBRATIONS)}, got {calibration!r}")
     if attention not in (None, *SCOPES):
@@ -82,10 +90,11 @@ def export(
         for_triton=triton is not None,
     )
     source = type(model).__name__.lower() if isinstance(model, nn.Module) else os.fspath(model)
-    sizes = {key: int(value) for key, value in counts.items() if value}
+    sizes: dict[str, Any] = {key: int(value) for key, value in counts.items() if value}
     request = Request(
         source, folder, fp16, int8, calibration, _path(images), min_psnr, attention, plan, name_of_files, **sizes
     )
+    request = replace(request, value_range=None if value_range is None or tuple(value_range) == (0, 1) else value_range)
     with on_device(device):
         result = export_module(model, request) if isinstance(model, nn.Module) else export_checkpoint(request)
     if triton is not None:

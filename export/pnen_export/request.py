@@ -35,6 +35,8 @@ class Request:
     scale: int | None = None
     multiple: int | None = None
     context: int | None = None
+    value_range: tuple[float, float] | None = None
+    """Black and white as the network has them, if not 0 and 1."""
 
     def destination(self, source: Path, checkpoint_sha256: str | None) -> Path:
         """Beside the source, but never inside the package."""

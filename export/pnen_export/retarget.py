@@ -11,7 +11,8 @@ from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.exports.manifest import NOT_VALIDATED, File, Manifest, Variant, read_manifest
 from pnen_training.data.tasks import Task
 
-from .gate import Gate, blocks_export, describe_failure, gates, judged
+from .gate import Gate, blocks_export, describe_failure, gates, judged, without_blow_ups
+from .ordering import by_speed
 from .packing import copy_whole
 from .plans import can_build, preferred, with_plan
 from .request import Request, Result
@@ -49,7 +50,9 @@ def retarget(request: Request) -> Result:
         portable = Variant("cpu", "fp32", manifest.portable, bytes_per_pixel=1)
         # It stays open: the gate runs it again, in a plan's tiles, when it comes to the plan.
         reference = opened.enter_context(closing(open_variant(portable, manifest, staged.folder)))
-        gate = Gate(spec, samples, reference.run, manifest.portable.name)
+        gate = Gate(
+            spec, without_blow_ups(samples, spec, reference.run, export.name), reference.run, manifest.portable.name
+        )
 
         checked, kept = [], []
         for earlier in manifest.variants:
@@ -61,9 +64,11 @@ def retarget(request: Request) -> Result:
             is_reference = (variant.backend, variant.graph) == ("cpu", manifest.portable)
             knows_more = earlier.check.status != NOT_VALIDATED and variant.check.status == NOT_VALIDATED
             kept.append(earlier if knows_more or is_reference else variant)
-            if failed := next(filter(blocks_export, (variant, kept[-1])), None):
+            if failed := next((v for v in (variant, kept[-1]) if blocks_export(v, manifest)), None):
                 raise PnenError(f"{describe_failure(failed)}; to find the layer, export the checkpoint on this machine")
         manifest = replace(manifest, variants=tuple(kept))
+        if manifest.about.get("order") == "measured":  # on another machine
+            manifest = by_speed(manifest, staged.folder)
         staged.publish(manifest)
     return Result(staged.destination / path.name, manifest, tuple(checked))
 

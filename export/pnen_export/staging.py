@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pnen_runtime.atomic import atomic_write, copy_permissions
+from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.errors import PnenError, first_line
 from pnen_runtime.exports.manifest import File, Manifest, read_manifest
 
@@ -92,9 +93,9 @@ def _link_or_copy(source: Path, target: Path) -> None:
 
 @contextmanager
 def _signals_held() -> Iterator[None]:
-    """Deliver Ctrl-C and SIGTERM after the block."""
+    """Deliver a signal to stop after the block."""
     held: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, lambda number, _: held.append(number)) for number in numbers}
     try:
         yield

@@ -192,23 +192,68 @@ def squeezes_and_excites(x, pool, linear):
     return x * linear(pool(x).flatten(1)).sigmoid()[:, :, None, None]
 
 
+def with_channels_last(x, *layers):
+    return x + nn.Sequential(*layers)(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+
+
+def as_tokens(x, norm, linear):
+    tokens = x.flatten(2).transpose(1, 2)
+    tokens = tokens + linear(norm(tokens)) * torch.tensor([0.5, 1, 2]) - tokens.mean(-1, keepdim=True)
+    return tokens.transpose(1, 2).reshape(x.shape)
+
+
+def drawn(module):
+    for weight in module.parameters():
+        nn.init.normal_(weight)
+    return module
+
+
+STATISTICS = {
+    "squeeze and excite": lambda: Function(squeezes_and_excites, nn.AdaptiveAvgPool2d(1), nn.Linear(3, 3)),
+    "largest": lambda: Function(squeezes_and_excites, nn.AdaptiveMaxPool2d(1), nn.Linear(3, 3, bias=False)),
+    "expanded": lambda: Function(lambda x: x.mean((2, 3), keepdim=True).expand_as(x) * x),
+    "mean of all": lambda: Function(lambda x: x - x.mean((1, 2, 3), keepdim=True)),
+    "flattened": lambda: Function(lambda x: x - x.flatten(2).mean(2)[..., None, None]),
+    "response norm": lambda: Function(lambda x: x * (g := x.norm(dim=(2, 3), keepdim=True)) / g.mean(1, keepdim=True)),
+    "instance norm": lambda: drawn(nn.InstanceNorm2d(3, affine=True)),
+    "group norm": lambda: nn.Sequential(conv(3, 6), drawn(nn.GroupNorm(2, 6)), conv(6, 3)),
+    "normalize": lambda: Function(lambda x: F.normalize(x)),
+    "deviation": lambda: Function(lambda x: x / (1 + x.std(1, keepdim=True))),
+    "channels last": lambda: Function(
+        with_channels_last, nn.Linear(3, 8), drawn(nn.LayerNorm(8)), nn.GELU(), nn.Linear(8, 3)
+    ),
+    "linear on a view": lambda: Function(with_channels_last, nn.Linear(3, 3, bias=False)),
+    "tokens": lambda: Function(as_tokens, nn.LayerNorm(3, eps=0.01), nn.Linear(3, 3)),
+}
+
+
+@pytest.mark.parametrize("name", STATISTICS)
+def test_pooling_norms_and_linear_layers_are_followed_at_any_size(name):
+    module = STATISTICS[name]()
+    graph = trace(module)
+    assert graph.multiple == 1
+    assert_same(graph, module, (17, 38), (3, 3), (32, 16))
+
+
 @pytest.mark.parametrize(
     ("module", "message"),
     [
         (
-            Function(squeezes_and_excites, nn.AdaptiveAvgPool2d(1), nn.Linear(3, 3)),
-            r"adaptive_avg_pool2d in 1.parts.0 \(AdaptiveAvgPool2d\) at test_tracing.py:\d+ reads the whole image",
+            Function(lambda x: x - x.mean(3, keepdim=True)),
+            r"mean in 1 \(Function\) at test_tracing.py:\d+ reads the whole",
         ),
-        (Function(lambda x: x - x.mean((2, 3), keepdim=True)), r"mean in 1 \(Function\).* whole image"),
+        (
+            Function(lambda x: F.interpolate(x.mean((2, 3), keepdim=True), x.shape[2:])),
+            "makes a map of what was pooled",
+        ),
+        (Function(lambda x: x.mean((2, 3), keepdim=True).expand_as(x) * 2), "makes a map of what was pooled"),
+        (Function(lambda x: x @ x.mT @ x), "matmul in 1 .* two matrices"),
         (Function(lambda x: x / x.max()), "max in 1 .* whole image"),
         (Function(lambda x: F.interpolate(F.adaptive_avg_pool2d(x, 4), x.shape[2:])), "adaptive_avg_pool2d .* whole"),
-        (nn.InstanceNorm2d(3), r"instance_norm in 1 \(InstanceNorm2d\).* whole image"),
-        (nn.GroupNorm(1, 3), r"group_norm in 1 \(GroupNorm\).* whole image"),
-        (nn.BatchNorm2d(3, track_running_stats=False), "batch_norm in 1 .* whole image"),
         (Function(lambda x: torch.fft.irfft2(torch.fft.rfft2(x), x.shape[2:])), "rfft2 in 1 .* whole image"),
         (conv(3, 3, padding_mode="circular"), r"pad in 1 \(Conv2d\).* wrapping"),
         (Function(lambda x: x + x.flip(3)), "flip in 1 .* moves pixels"),
-        (Function(lambda x: x.sin()), "sin in 1 .* cannot be exported"),
+        (Function(lambda x: x.sin()), "sin in 1 .* is not among our layers"),
         (Function(lambda x: F.dropout(x)), "dropout in 1 .* random"),
         (Function(lambda x: x if x.sum() > 0 else -x), "bool in 1 .* into Python"),
         (Function(lambda x: torch.from_numpy(x.numpy() * 2)), "numpy in 1 .* into Python"),
@@ -223,7 +268,7 @@ def squeezes_and_excites(x, pool, linear):
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
-def test_what_cannot_be_exported_is_named_with_its_module(module, message):
+def test_what_our_layers_cannot_hold_is_named_with_its_module(module, message):
     with pytest.raises(PnenError, match=message):
         trace(nn.Sequential(conv(3, 3), module))
 

@@ -11,6 +11,7 @@ from torch import nn
 
 import pnen_export
 import pnen_runtime
+from pnen_export import ordering
 from pnen_export.cli.export import main
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.pixels.metrics import psnr
@@ -67,7 +68,8 @@ def test_resizing_that_tiles_cannot_match_makes_images_run_whole(caplog):
     module = nn.Sequential(conv(3, 3), nn.UpsamplingBilinear2d(scale_factor=2))
     with caplog.at_level(logging.WARNING, "pnen"):
         path = export(module, "corners")
-    assert "align_corners" in caplog.text and read_manifest(path).model.attention == "global"
+    spec = read_manifest(path).model
+    assert "align_corners" in caplog.text and (spec.tiling, spec.attention) == ("never", "none")
     image = noise(31, 200, 3)
     assert psnr(pnen_runtime.load(path, precision="fp32")(image), in_pytorch(module, image)) >= 80
 
@@ -111,8 +113,8 @@ def test_a_refusal_leaves_the_earlier_export_and_makes_no_folder():
     export(conv(3, 3), "mine")
     before = contents(Path())
     for output in ("mine", "new/mine"):
-        with pytest.raises(pnen_runtime.PnenError, match="cumsum in Function"):
-            export(Function(lambda x: x.cumsum(3)), output)
+        with pytest.raises(pnen_runtime.PnenError, match=r"dropout in Function.* random"):
+            export(Function(lambda x: nn.functional.dropout(x)), output)
     assert contents(Path()) == before and not Path("new").exists()
 
 
@@ -138,3 +140,53 @@ def test_nearest_resizing_to_an_odd_size_takes_the_pixels_that_pytorch_takes():
     with pnen_runtime.load(export(module, "nearest"), precision="fp32") as engine:
         for image in (noise(5, width, 3) for width in (198, 230, 297, 854)):
             assert psnr(engine(image), in_pytorch(module, image)) >= 80
+
+
+def test_a_network_that_reads_the_whole_image_runs_whole_or_in_faded_tiles(caplog):
+    module = nn.Sequential(
+        conv(3, 16), nn.GroupNorm(4, 16), Function(lambda x: x * x.mean((2, 3), keepdim=True)), conv(16, 3)
+    )
+    path, image = export(module, "whole", fp16=True), noise(200, 700, 3)
+    assert read_manifest(path).model.tiling == "faded"
+    with caplog.at_level(logging.WARNING, "pnen"):
+        assert psnr(pnen_runtime.load(path, precision="fp32")(image), in_pytorch(module, image)) >= 80
+        assert "whole image" not in caplog.text
+        assert 30 < psnr(pnen_runtime.load(path, precision="fp32", memory=8)(image), in_pytorch(module, image)) < 80
+    assert "reads the whole image" in caplog.text
+
+
+class From0To255(nn.Module):
+    """Enlarges, and zeroes what lies below one grey level."""
+
+    def forward(self, x):
+        return nn.functional.interpolate((x - 1).relu() + 1, scale_factor=2, mode="bicubic")
+
+
+def test_a_network_for_another_range_is_noticed_and_can_be_told(caplog):
+    image = noise(20, 30, 3)
+    with caplog.at_level(logging.WARNING, "pnen"):
+        engine = pnen_runtime.load(export(From0To255(), "told", value_range=(0, 255)), precision="fp32")
+        export(nn.Upsample(scale_factor=2), "nearest")
+        assert not caplog.text
+        export(From0To255(), "untold")
+    assert "--range 0 255" in caplog.text
+    assert psnr(engine(image), in_pytorch(From0To255(), image * 255) / 255) >= 80
+
+
+def test_an_image_on_which_the_module_blows_up_is_left_out_of_the_gate(caplog):
+    edges = conv(3, 3, bias=False, padding_mode="replicate")
+    edges.weight.data = torch.eye(3)[:, :, None, None] * torch.tensor([[1.0, -2, 1], [-2, 4, -2], [1, -2, 1]])
+    module = Function(lambda x, f: x + 1e-3 * (20 * (f(x).abs() - 3).relu()).exp(), edges)
+    with caplog.at_level(logging.WARNING, "pnen"):
+        manifest = read_manifest(export(module, "wild"))
+    assert "on the sample noise, so that is left out" in caplog.text and "photo" not in caplog.text
+    assert all(variant.check.status != "failed" for variant in manifest.variants if variant.precision == "fp32")
+
+
+@pytest.mark.parametrize(("times", "kernels_first"), [((1, 2), True), ((1.05, 1), True), ((2, 1), False)])
+def test_the_kernels_keep_their_place_unless_a_race_finds_them_slower(monkeypatch, times, kernels_first):
+    monkeypatch.setattr(ordering, "race", lambda variants, *_: {v: times[not v.kernels] for v in variants})
+    depthwise = nn.Sequential(conv(3, 8), *(conv(8, 8, groups=8) for _ in range(4)), conv(8, 3))
+    for module, expected in ((depthwise, kernels_first), (Compact(), True)):  # the second is all but wholly fused
+        variants = read_manifest(export(module, "raced")).variants
+        assert next(v.kernels for v in variants if v.check.status == "passed") == expected

@@ -14,16 +14,24 @@ from pnen_runtime.errors import PnenError, first_line
 from .models.published import OWN_NETWORK
 
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
+_ONNX = rb"\x08[\x03-\x0f][\x12\x1a\x28\x3a]"
+"""Its IR version, and then one of the fields that can follow."""
 _OTHERS = {
+    rb"\Z": "empty: its download or copy may have been truncated",
+    rb"PK\x03\x04|\x80[\x02-\x05]|....\0{4}\{": "a PyTorch file or an archive, not an ONNX graph",
     rb"version https://git-lfs": "a Git LFS pointer, not the weights: fetch them with git lfs pull",
     rb"\s*<(!doctype|html|\?xml)": "a web page, not the weights: download the file itself",
     rb"\x89PNG|\xff\xd8\xff|GIF8|RIFF....WEBP|II\*\x00|MM\x00\*": "a picture, not a model",
     rb"\x89HDF": "an HDF5 file, as Keras writes: convert it to ONNX",
     rb"7767517": "an ncnn model: give its .pth or .onnx instead",
     rb"\x1f\x8b|7z\xbc\xaf|Rar!": "an archive: unpack it first",
-    rb"\x08[\x03-\x0f][\x12\x1a\x28\x3a]": "an ONNX graph, not weights: name it with .onnx",
     rb'\s*\{\s*"format": "pnen-export"': "an export's manifest, not weights",
 }
+
+
+def is_onnx(path: Path) -> bool:
+    """By its name, unless it is a PyTorch archive."""
+    return path.suffix.lower() == ".onnx" and not zipfile.is_zipfile(path)
 
 
 def read_weights(path: Path) -> Any:
@@ -37,10 +45,17 @@ def read_weights(path: Path) -> Any:
             return _unpickled(path, zipped=start.startswith(_ZIP))
     except OSError as error:
         raise PnenError(f"cannot read checkpoint {path}: {first_line(error)}") from error
-    if not start:
-        raise PnenError(f"{path} is empty: its download or copy may have been truncated")
+    if re.match(_ONNX, start):
+        raise PnenError(f"{path} is an ONNX graph, not weights; to export it, name it with .onnx")
+    raise PnenError(f"{path} is {what_it_is(path, 'not a pnen checkpoint, nor a PyTorch or safetensors file')}")
+
+
+def what_it_is(path: Path, otherwise: str) -> str:
+    """For a file that is not what its name says."""
+    with path.open("rb") as file:
+        start = file.read(64)
     known = (what for pattern, what in _OTHERS.items() if re.match(pattern, start, re.DOTALL | re.IGNORECASE))
-    raise PnenError(f"{path} is {next(known, 'not a pnen checkpoint, nor a PyTorch or safetensors file')}")
+    return next(known, otherwise)
 
 
 def _safetensors(path: Path) -> Any:

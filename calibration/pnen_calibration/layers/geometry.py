@@ -32,7 +32,8 @@ def sides_taken(graph: LayerGraph) -> NDArray[np.bool_]:
         lengths = {name: layer.size[axis](units) for name, layer in graph.layers.items()}
         for name, layer in graph.layers.items():
             if name != INPUT:
-                taken &= (lengths[name] > 0) & _fits(layer, axis, lengths[name], [lengths[x] for x in layer.inputs])
+                maps = [x for x in layer.inputs if graph.layers[x].zoom] or layer.inputs  # a pooled pixel fits any
+                taken &= (lengths[name] > 0) & _fits(layer, axis, lengths[name], [lengths[x] for x in maps])
         taken &= lengths[graph.output] == lengths[INPUT] * graph.scale
     return taken
 
@@ -61,11 +62,11 @@ def alignment(graph: LayerGraph) -> int:
 
 
 def reach(graph: LayerGraph) -> int:
-    """No input pixel that is further away than this has a part in a result. Not for global attention."""
+    """No input pixel that is further away than this has a part in a result. What reads the whole image aside."""
     reaches = {INPUT: Fraction(0)}
     for name, layer in graph.layers.items():
         if name != INPUT:
-            own = max(_radius(layer, axis) for axis in (0, 1)) / graph.layers[layer.inputs[0]].zoom
+            own = max(_radius(layer, axis) for axis in (0, 1)) / (graph.layers[layer.inputs[0]].zoom or Fraction(1))
             reaches[name] = max(reaches[source] for source in layer.inputs) + own
     return math.ceil(reaches[graph.output])
 

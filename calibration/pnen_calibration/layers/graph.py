@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnen_runtime.exports.spec import INPUT
+from pnen_training.models.foreign import mirrored
 
 from .formulas import Formula
 from .operators import CONVOLUTIONS, OPERATORS
@@ -23,7 +24,7 @@ class Layer:
     inputs: tuple[str, ...]
     channels: int
     zoom: Fraction
-    """The side of the result over the side of the network's input, leaving borders aside."""
+    """The side of the result over the side of the network's input, leaving borders aside. 0 once it is pooled."""
     options: dict[str, Any] = field(default_factory=dict)
     size: tuple[Formula, Formula] = (Formula(), Formula())
     """The exact height and width of the result, from those of the padded input in `LayerGraph.units`."""
@@ -54,6 +55,13 @@ class LayerGraph:
     """The input is first padded to a multiple of this with its last pixels, and the result cropped to match."""
     least: int = 1
     """It is also padded to at least this many times `multiple`."""
+    mirrors: bool = False
+    """The padding is the image's reflection, as far as that goes."""
+
+    @property
+    def pads_simply(self) -> bool:
+        """As libpnen's operators can by themselves."""
+        return self.least == 1 and not self.mirrors
 
     @property
     def output(self) -> str:
@@ -65,6 +73,8 @@ class LayerGraph:
 
     def padded(self, batch: Tensor) -> Tensor:
         bottom, right = (self.units(length) * self.multiple - length for length in batch.shape[2:])
+        if self.mirrors:
+            return mirrored(batch, bottom, right)
         return F.pad(batch, (0, right, 0, bottom), mode="replicate") if bottom or right else batch
 
     def run(self, batch: Tensor) -> Tensor:

@@ -50,11 +50,15 @@ class Operator:
     elastic: bool = False
     """The size of the result does not follow from the options. `run` gets it as `shape`."""
     attends: bool = False
+    reads_all: bool = False
+    """Every pixel of the image has a part in each result."""
+    pools: bool = False
+    """The result is one pixel, whatever the image's size."""
 
     @property
     def per_pixel(self) -> bool:
         """It reads no other pixel than its own, so the order of the axes does not matter."""
-        return self.window is _one_pixel and not (self.elastic or self.attends)
+        return self.window is _one_pixel and not (self.elastic or self.attends or self.reads_all)
 
 
 def _padded(x: Tensor, pads: Sequence[int], mode: str = "constant", value: float | None = None) -> Tensor:
@@ -107,13 +111,22 @@ def _attention(*inputs: Tensor, module: Attention, queries: int, attend: Callabl
     return module(inputs[:queries], inputs[queries:-levels], inputs[-levels:], attend)
 
 
+def _layer_norm(x: Tensor, eps: float) -> Tensor:
+    return F.layer_norm(x.movedim(1, -1), x.shape[1:2], eps=eps).movedim(-1, 1)
+
+
+def _global_pool(x: Tensor, kind: str) -> Tensor:
+    """`kind` is `mean`, `sum` or `amax`."""
+    return getattr(x, kind)((2, 3), keepdim=True)
+
+
 OPERATORS = {
     # Dense and square, with one dilation. A fixed filter or colour matrix is not `learned`.
     "conv": Operator(_conv, window=_conv_window),
     # Any kernel, with `groups`, and a pair as `dilation`.
     "general_conv": Operator(_conv, window=_conv_window),
     "attention": Operator(_attention, attends=True),
-    # Pixel by pixel. A tensor option has one value, or one a channel, and an input may have a single channel.
+    # Pixel by pixel. A tensor option has one value, or one a channel, and an input may have one channel or pixel.
     "affine": Operator(lambda x, scale, shift: x * scale.view(-1, 1, 1) + shift.view(-1, 1, 1)),
     "add": Operator(torch.add, "Add"),
     "sub": Operator(torch.sub, "Sub"),
@@ -122,6 +135,7 @@ OPERATORS = {
     "maximum": Operator(torch.maximum, "Max"),
     "minimum": Operator(torch.minimum, "Min"),
     "abs": Operator(torch.abs, "Abs"),
+    "erf": Operator(torch.erf, "Erf"),
     "exp": Operator(torch.exp, "Exp"),
     "log": Operator(torch.log, "Log"),
     "sqrt": Operator(torch.sqrt, "Sqrt"),
@@ -141,6 +155,10 @@ OPERATORS = {
     "concat": Operator(lambda *parts: torch.cat(parts, 1)),
     "channels": Operator(lambda x, start, stop: x[:, start:stop]),
     "gather": Operator(lambda x, indices: x[:, list(indices)]),
+    "layer_norm": Operator(_layer_norm),
+    # Over the whole image.
+    "global_pool": Operator(_global_pool, reads_all=True, pools=True),
+    "group_norm": Operator(lambda x, groups, eps: torch.group_norm(x, groups, eps=eps), reads_all=True),
     # Along rows and columns.
     "shuffle": Operator(lambda x, factor: F.pixel_shuffle(x, factor), window=lambda o, _: Window(spread=o["factor"])),
     "unshuffle": Operator(

@@ -1,8 +1,11 @@
 """One whole benchmark: export, heats, race, profile and start-up."""
 
 import logging
+import sys
 import tempfile
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -12,18 +15,26 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from pnen_calibration.samples import photo
+from pnen_runtime.backends import open_variant
 from pnen_runtime.errors import PnenError
+from pnen_runtime.exports.export_files import open_export
+from pnen_runtime.exports.graph_header import Foreign
+from pnen_runtime.exports.manifest import Variant
 from pnen_runtime.exports.shipped import resolve
+from pnen_runtime.running.arrays import run_tiled
 from pnen_training.checkpoint import read_checkpoint, save_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.authors_method import patch_geometry
 from pnen_training.evaluation.predictors import predictor
+from pnen_training.models.memnet import MemNet
+from pnen_training.models.pnen import Pnen
 from pnen_training.models.presets import build_model
-from pnen_training.models.unet import UNet
+from pnen_training.models.rdn import Rdn
 
 from ..exporter import export_checkpoint
 from ..plans import PlanOptions
-from ..request import Request
+from ..request import Request, Result
+from ..retarget import retarget
 from .field import Contender, Setup, classical, missing_peer, our_variants, peers
 from .peers import export_plain
 from .race import Ratio, Row, fastest_by_each_method, heat, race, ratios, sized
@@ -32,6 +43,8 @@ from .startup import Startup, measure_startup
 
 log = logging.getLogger("pnen")
 
+GRAPHS = (".onnx", ".json", ".plan")
+"""A file with any other ending holds weights."""
 PROFILED = np.s_[:1080, :1920]
 MOST_SCORES = 2e9
 CLOSE = 1.5
@@ -41,7 +54,7 @@ CLOSE = 1.5
 @dataclass(frozen=True)
 class Settings:
     model: str
-    """A checkpoint or a shipped name; with `untrained`, a preset."""
+    """Weights, an ONNX file, an export or a shipped name; with `untrained`, a preset."""
     untrained: bool
     width: int
     height: int
@@ -67,44 +80,64 @@ def benchmark(settings: Settings) -> Report:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         path = _untrained(settings.model, folder) if settings.untrained else resolve(settings.model, ".pt")
-        checkpoint = read_checkpoint(path, settings.attention)
-        model, channels = checkpoint.model, checkpoint.model.config.channels
-        from_the_paper = not isinstance(model, UNet)  # nobody would run a U, with its long reach, on small patches
+        model = None if path.suffix.lower() in GRAPHS else read_checkpoint(path, settings.attention).model
+        from_the_paper = isinstance(model, Pnen | MemNet | Rdn)  # nobody would run any other on small patches
         field = peers(from_the_paper, settings.compile_too)
-        patches = patch_geometry(model.enlargement) if from_the_paper and settings.attention == "window" else None
+        patches = (
+            patch_geometry(model.enlargement) if model and from_the_paper and settings.attention == "window" else None
+        )
         size = (patches[0], patches[0]) if patches else (settings.height, settings.width)
         if min(settings.width, settings.height) < min(size):
             raise PnenError(f"the peers work on {size[0]}×{size[1]} patches, so the size must be at least that")
         gpu = any(peer.device == "cuda" and peer.backend for peer in field)
         plan = PlanOptions(builder="auto" if gpu else "none")
-        export = export_checkpoint(Request(str(path), folder, fp16=gpu, attention=settings.attention, plan=plan))
-        if (scores := export.manifest.model.global_scores * (size[0] * size[1]) ** 2) > MOST_SCORES:
+        export = _exported(Request(str(path), folder, fp16=gpu, attention=settings.attention, plan=plan))
+        spec, channels = export.manifest.model, export.manifest.model.channels
+        if (scores := spec.global_scores * (size[0] * size[1]) ** 2) > MOST_SCORES:
             raise PnenError(f"the plain export would hold {4 * scores / 1e9:.0f} GB of scores: choose a smaller --size")
 
         setup = Setup(path, export.path, patches, settings.threads, (1, channels, settings.height, settings.width))
-        ours, (image, target) = our_variants(export.manifest), _picture(checkpoint.task, *setup.shape[1:])
+        task = Task(spec.task, export.manifest.about.get("task_options", {}))
+        ours, (image, target) = our_variants(export.manifest), _picture(task, *setup.shape[1:])
         entries = [peer.entries(setup.threads) if patches and peer.takes_patches else [peer] for peer in field]
         graphs = {(entry.batch, entry.precision == "fp16") for entry in chain(*entries) if entry.kind == "plain"}
         for batch, half in graphs:
             export_plain(model, (batch, channels, *size), half, setup.plain(batch, half))
         theirs, failed = _tuned(entries, setup, image, settings.best_only)
         contenders = [*ours[: 1 if settings.best_only else None], *theirs, *classical(export.manifest)]
-        rows = race(contenders, setup, image, settings.rounds, predictor(model, settings.attention), target)
+        reference = predictor(model, settings.attention) if model else partial(_by_portable_graph, export)
+        rows = race(contenders, setup, image, settings.rounds, reference, target)
         on_cpu = next(c.variant for c in ours if c.variant and c.variant.backend == "cpu")
-        split = measure_split(model, on_cpu, setup, image[PROFILED], settings.rounds)
+        split = measure_split(model, on_cpu, setup, image[PROFILED][: spec.max_side, : spec.max_side], settings.rounds)
         failed += [peer.name for peer in theirs if peer.name not in {row.name for row in rows}]
         missing = f"{failed[0]} failed" if failed else missing_peer()
         rows = fastest_by_each_method(rows) if settings.best_only else rows
         return Report(rows, split, measure_startup(setup, image, settings.rounds), ratios(rows, not missing), missing)
 
 
+def _exported(request: Request) -> Result:
+    """An export is taken as it is, and checked again on this machine."""
+    try:
+        open_export(request.source)
+    except Foreign:
+        return export_checkpoint(request)
+    return retarget(replace(request, fp16=False))
+
+
+def _by_portable_graph(export: Result, image: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Where there is no PyTorch model: the gate has shown this graph to be the original."""
+    manifest = export.manifest
+    with closing(open_variant(Variant("cpu", "fp32", manifest.portable, 1), manifest, export.path.parent)) as backend:
+        return run_tiled(backend.run, manifest.model, image, sys.maxsize)
+
+
 def _picture(
     task: Task, channels: int, height: int, width: int
 ) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:
     """An input of that size, and the right answer unless a filter gives it or nothing does."""
-    clean = sized(photo(Task("pairs"), channels), height * task.scale, width * task.scale)
     if not task.restores:
-        return clean, None
+        return sized(photo(Task("pairs"), channels), height, width), None
+    clean = sized(photo(Task("pairs"), channels), height * task.scale, width * task.scale)
     return task.add_noise(task.pair(clean)[0], np.random.default_rng(0)), clean
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from pnen_runtime.backends import probe
 from pnen_runtime.choices import BACKENDS
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.manifest import PASSED, Manifest, Variant
+from pnen_runtime.exports.manifest import PASSED, Manifest, Variant, read_manifest
 from pnen_runtime.hardware import cpu_has_bf16
 from pnen_training.task_table import TASKS
 
@@ -33,7 +33,11 @@ class Setup:
     """Of the whole input, 1×C×H×W."""
 
     def portable(self, half: bool) -> Path:
-        return self.manifest.with_suffix(".fp16.onnx" if half else ".onnx")
+        manifest = read_manifest(self.manifest)
+        halves = (v.graph for v in manifest.variants if (v.backend, v.precision) == ("tensorrt", "fp16"))
+        if (graph := next(halves, None) if half else manifest.portable) is None:
+            raise PnenError(f"{self.manifest.stem} has no FP16 graph")
+        return self.manifest.with_name(graph.name)
 
     def plain(self, batch: int = 1, half: bool = False) -> Path:
         """The graph of `torch.onnx.export`, for one fixed shape."""

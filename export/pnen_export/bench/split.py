@@ -1,6 +1,7 @@
 """Where our time goes on the CPU, and how near that is to the machine's matrix-multiply rate and bandwidth."""
 
 import json
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -12,17 +13,18 @@ import torch
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
-from pnen_calibration.layers import trace
 from pnen_runtime.backends.cpu import add_kernels
 from pnen_runtime.backends.session import Session
 from pnen_runtime.exports.manifest import Variant
 from pnen_runtime.exports.spec import INPUT, OUTPUT
 from pnen_training.evaluation.cost import count_flops
-from pnen_training.models.network import Network
+from pnen_training.models.base import Model
 
 from ..graphs.writer import OPSET
 from .field import Setup
 
+ATTENTION = re.compile(r"(^|\.)attention(#\d+)?/")
+"""How the nodes of a block's attention are named, in every form."""
 SIDE = 1024
 """Of the matrices that measure the machine."""
 COPIED_BYTES = 256 << 20
@@ -52,18 +54,22 @@ class Split:
     """The time on one thread over that on all."""
 
 
-def measure_split(model: Network, variant: Variant, setup: Setup, image: NDArray[np.float32], rounds: int) -> Split:
-    """`image` runs as one tile."""
+def measure_split(
+    model: Model | None, variant: Variant, setup: Setup, image: NDArray[np.float32], rounds: int
+) -> Split:
+    """`image` runs as one tile. Without a `model`, the multiply-adds are not counted."""
     batch = np.ascontiguousarray(image.transpose(2, 0, 1)[None])
-    attention = tuple(f"{name}/" for name, layer in trace(model).layers.items() if layer.op == "attention")
     seconds: dict[str, float] = dict.fromkeys(("convolution", "attention", "rest"), 0.0)
     moved = dict.fromkeys(seconds, 0)
     for (node, operator), (spent, size) in _profile(variant, setup, batch, rounds).items():
-        part = "attention" if node.startswith(attention) else part_of(operator)
+        part = "attention" if ATTENTION.search(node) else part_of(operator)
         seconds[part] += spent
         moved[part] += size
-    work = dict(zip(("convolution", "attention"), count_flops(model, torch.from_numpy(batch)), strict=True))
-    seconds["all"], work["all"], moved["all"] = sum(seconds.values()), sum(work.values()), sum(moved.values())
+    work: dict[str, int] = {}
+    if model:
+        work["convolution"], work["attention"] = count_flops(model, torch.from_numpy(batch))
+        work["all"] = sum(work.values())
+    seconds["all"], moved["all"] = sum(seconds.values()), sum(moved.values())
     rate, bandwidth, gain = _matmul_rate(setup), _copy_rate(setup.threads), None
     parts = [
         Part(

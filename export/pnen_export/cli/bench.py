@@ -33,7 +33,7 @@ _timing = group("timing")
 
 
 @command("pnen-bench", EXAMPLES)
-@option("--ckpt", type=MODEL, metavar="MODEL", help="a checkpoint or a shipped model (default: l0)")
+@option("--ckpt", type=MODEL, metavar="MODEL", help="weights, an ONNX file, an export or a shipped model (default: l0)")
 @option("--preset", type=click.Choice(PRESETS), help="an untrained PNEN of this size")
 @option("--size", type=Value(_size), metavar="WxH", help="default: 500x400; with global attention, 192x192")
 @option(

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 EXAMPLES = """examples:
   pnen-export --ckpt l0.pt --fp16
   pnen-export --ckpt l0 --int8 --images photos -o out
+  pnen-export --ckpt 4x_published.pth --fp16         with the extra [import]
   pnen-export --from l0.json --require-tensorrt      on the target machine, without torch"""
 
 
@@ -33,7 +34,7 @@ _files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
 
 
 @command("pnen-export", EXAMPLES, usage="(--ckpt MODEL | --from EXPORT) [-o DIR] [options]")
-@_files("--ckpt", type=MODEL, metavar="MODEL", help="a checkpoint or a shipped model")
+@_files("--ckpt", type=MODEL, metavar="MODEL", help="a checkpoint, a shipped model, or a .pth, .safetensors or .onnx")
 @_files("--from", "earlier", type=MODEL, metavar="EXPORT", help="build an export's plan here, and check it again")
 @_files("-o", "--output", type=FOLDER, metavar="DIR", help="default: beside the source")
 @_files("--triton", type=FOLDER, metavar="DIR", help="also add the model to this Triton repository")
@@ -42,6 +43,7 @@ _files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
 @_graphs("--calibration", type=click.Choice(("percentile", "minmax")), help="INT8 ranges (default: percentile)")
 @_graphs("--images", type=FOLDER, metavar="DIR", help="typical inputs, for calibration and the gate")
 @_graphs("--min-psnr", type=float, metavar="DB", help="the gate (default: FP32 80, FP16 and BF16 50, INT8 40)")
+@_graphs("--range", "value_range", type=float, nargs=2, metavar="LOW HIGH", help="the network's pixels (default: 0 1)")
 @_graphs("--attention", type=click.Choice(SCOPES), help="default: window")
 @_plan(
     "--builder",
@@ -57,14 +59,16 @@ _files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
 @_plan("--hardware-compatible", is_flag=True, help="run on any GPU from Ampere on")
 @_plan("--version-compatible", is_flag=True, help="run on later TensorRT versions")
 def _export(args: Arguments) -> int:
-    """Export a checkpoint to ONNX and TensorRT, checked against PyTorch."""
+    """Export a model to ONNX and TensorRT, checked against the original."""
     exclusive({"--ckpt": args.ckpt, "--from": args.earlier}, required=True)
     if args.min_psnr is not None and not 0 < args.min_psnr < math.inf:
         raise UsageError("--min-psnr must be above 0")
+    if args.value_range and not -math.inf < args.value_range[0] < args.value_range[1] < math.inf:
+        raise UsageError("--range needs a LOW below its HIGH")
     if args.calibration and not args.int8:
         raise UsageError("--calibration belongs to --int8")
-    if args.earlier is not None and (args.attention or args.calibration):
-        raise UsageError("--attention and --calibration change the graphs, so they need --ckpt")
+    if args.earlier is not None and (args.attention or args.calibration or args.value_range):
+        raise UsageError("--range, --attention and --calibration change the graphs, so they need --ckpt")
     from pnen_runtime.cli.report import variant_table
 
     from ..request import is_visible

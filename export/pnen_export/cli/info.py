@@ -1,20 +1,25 @@
 """`pnen-info`"""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from pnen_runtime import native
 from pnen_runtime.choices import BACKENDS
 from pnen_runtime.cli import console
+from pnen_runtime.cli.catalogue import model_list
 from pnen_runtime.cli.parsing import Arguments, command, option
 from pnen_runtime.cli.values import MODEL
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.shipped import shipped_names
 from pnen_runtime.version import __version__
+
+if TYPE_CHECKING:
+    from pnen_runtime.exports.export_files import Export
 
 EXAMPLES = """examples:
   pnen-info
@@ -33,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 @option("--libs", is_flag=True, help="print the linker flags for libpnen")
 @option("--frei0r", is_flag=True, help="print the folder of the frei0r plug-in, for FREI0R_PATH")
 def _show(args: Arguments) -> int:
-    """Show which back ends work here, or what FILE contains: a checkpoint, a file of an export, or a shipped model."""
+    """Show which back ends work here, or what FILE contains: weights, an ONNX file, an export or a shipped model."""
     if args.frei0r:
         if args.file or args.cflags or args.libs:
             raise click.UsageError("--frei0r takes no FILE, --cflags or --libs")
@@ -44,10 +49,8 @@ def _show(args: Arguments) -> int:
         print(*([native.compile_flags()] if args.cflags else []), *([native.link_flags()] if args.libs else []))
     elif args.file is None:
         _show_machine()
-    elif Path(args.file).suffix.lower() in (".pt", ".pth"):
-        _show_checkpoint(args.file)
     else:
-        return _show_export(args.file)
+        return _show_file(args.file)
     return 0
 
 
@@ -66,18 +69,32 @@ def _show_machine() -> None:
     rows = [[backend, *status(partial(probe, backend))] for backend in BACKENDS]
     rows += [[f"cpu kernels, {name}", *status(partial(probe_kernels, name))] for name in ("fp32", "bf16")]
     rows.append(["plans for RTX cards", *status(partial(library, "rtx"))])
-    print(f"pnen {__version__}; shipped models: {', '.join(shipped_names())}\n")
+    print(f"pnen {__version__}\n\n{model_list()}\n")
     print(table([["back end", "works", ""], *rows]))
 
 
-def _show_export(source: str) -> int:
-    from pnen_runtime.cli.report import table, variant_table
+def _show_file(source: str) -> int:
     from pnen_runtime.exports.export_files import open_export
+    from pnen_runtime.exports.graph_header import Foreign
 
-    export = open_export(source)
+    try:
+        return _show_export(open_export(source))
+    except Foreign:
+        from pnen_runtime.cli.report import table
+        from pnen_training.weight_files import is_onnx
+
+        facts = _of_onnx(Path(source)) if is_onnx(Path(source)) else _of_checkpoint(source)
+    print(table([[name, _plain(value)] for name, value in facts.items()]))
+    return 0
+
+
+def _show_export(export: "Export") -> int:
+    from pnen_runtime.cli.report import table, variant_table
+
     manifest, problems = export.manifest, [export.problem] if export.problem else []
     facts = vars(manifest.model) | manifest.about
     facts["strength"] = (strength := manifest.model.strength) and f"{strength.low:g} to {strength.high:g}"
+    facts["attention"] = facts["attention"] != "none" and facts["attention"]
     facts["plan"] = vars(manifest.plan) | {"file": manifest.plan.file.name} if manifest.plan else "none"
     print(table([[name, _plain(value)] for name, value in facts.items() if value]), end="\n\n")
     print(variant_table(manifest.variants))
@@ -91,16 +108,29 @@ def _show_export(source: str) -> int:
     return 1 if problems else 0
 
 
-def _show_checkpoint(source: str) -> None:
-    from pnen_runtime.cli.report import table
-    from pnen_training.checkpoint import read_checkpoint
-    from pnen_training.models.presets import describe
+def _of_checkpoint(source: str) -> dict[str, object]:
+    from pnen_training.checkpoint import describe_model, read_checkpoint
 
     checkpoint = read_checkpoint(source)
-    facts = {"task": checkpoint.task, "parameters": f"{sum(p.numel() for p in checkpoint.model.parameters()):,}"}
-    facts |= describe(checkpoint.model.config) | checkpoint.history
-    facts["resumable"] = f"at step {checkpoint.resume['step']}" if checkpoint.resume else "no"
-    print(table([[name, _plain(value)] for name, value in facts.items()]))
+    model = checkpoint.model
+    facts = {"task": checkpoint.task, "parameters": f"{sum(p.numel() for p in model.parameters()):,}"}
+    facts |= describe_model(model) | checkpoint.history
+    if model.unsafe_types:
+        facts["not safe in"] = [str(dtype).removeprefix("torch.") for dtype in model.unsafe_types]
+    return facts | {"resumable": f"at step {checkpoint.resume['step']}" if checkpoint.resume else "no"}
+
+
+def _of_onnx(path: Path) -> dict[str, object]:
+    from ..theirs.onnx_file import read_onnx
+
+    file = read_onnx(path)
+    return {
+        "file": f"ONNX, {file.stored_as}; not yet exported",
+        "channels": file.channels or "not declared",
+        "size": f"{file.size[1]}×{file.size[0]}" if file.size else "any",
+        "parameters": f"{file.parameters:,}",
+        "operators": dict(Counter(node.op_type for node in file.model.graph.node).most_common()),
+    }
 
 
 def _plain(value: object) -> str:

@@ -119,7 +119,7 @@ def _fold(graph: LayerGraph, link: FusedConv) -> Fold | None:
     conv, source = link.conv, graph.layers[link.conv.inputs[0]]
     repeats = (source.op, source.options.get("size")) == ("edge_pad", 2)
     pads = (0 if repeats else 2,) * 4
-    if link.spread > 1 or _geometry(conv) != (6, 2, 1, *pads) or graph.least > 1 or graph.multiple % 2:
+    if link.spread > 1 or _geometry(conv) != (6, 2, 1, *pads) or not graph.pads_simply or graph.multiple % 2:
         return None
     stretch, shift, source = 1.0, 0.0, graph.layers[source.inputs[0]] if repeats else source
     while source.op == "affine" and all(len(source.options[key]) == 1 for key in ("scale", "shift")):

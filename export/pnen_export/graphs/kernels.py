@@ -108,7 +108,7 @@ class KernelWriter(GraphWriter):
             inputs += constants
             attributes |= {f"{key}_{index}": value for key, value in (own | {"skip": chain.skip(index) or 0}).items()}
         if restore:
-            self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output)
+            self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output) and not self.graph.mirrors
             inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
         inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
         return self._ours("EdgeChain" if fold and fold.repeats else "Chain", inputs, attributes)
@@ -135,13 +135,18 @@ class KernelWriter(GraphWriter):
             attributes = {"factor": factor, "multiple": self.graph.multiple}
             self._keep(layer.name, self._ours("Shrink", [INPUT], attributes), channels_last=False)
             return
-        stays = OPERATORS[layer.op].per_pixel and not self._channels_last.isdisjoint(layer.inputs)
+        operator = OPERATORS[layer.op]
+        stays = (operator.per_pixel or operator.pools) and not self._channels_last.isdisjoint(layer.inputs)
         inputs = [self._tensor(x, stays) for x in layer.inputs]
         self._keep(layer.name, self.write_layer(layer, inputs, np.float32, channel_axis=3 if stays else 1), stays)
 
     def _shrinks_input(self, layer: Layer) -> int | None:
         """The factor, if the layer is the mean of squares of the input, which then needs no padded copy."""
-        if (layer.op, layer.inputs, self.graph.least) != ("average_pool", (INPUT,), 1) or any(layer.options["pads"]):
+        if (
+            (layer.op, layer.inputs) != ("average_pool", (INPUT,))
+            or any(layer.options["pads"])
+            or not self.graph.pads_simply
+        ):
             return None
         factor = layer.options["stride"]
         return factor if layer.options["kernel"] == (factor, factor) and self.graph.multiple % factor == 0 else None

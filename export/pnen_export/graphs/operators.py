@@ -30,7 +30,7 @@ class OperatorWriter:
         return layer.size[0](self.units[0]), layer.size[1](self.units[1])
 
     def write(self, layer: Layer, inputs: list[str], dtype: type[np.floating], channel_axis: int) -> str:
-        """Only what works pixel by pixel, or along the channels, can have a `channel_axis` other than 1."""
+        """Only what works pixel by pixel, or pools them all, can have a `channel_axis` other than 1."""
         b, x, options = self.b, inputs[0], layer.options
 
         def number(value: float) -> str:
@@ -70,6 +70,21 @@ class OperatorWriter:
                 return b.slice(x, channel_axis, options["start"], options["stop"])
             case "gather":
                 return b.op("Gather", x, b.constant(options["indices"]), axis=channel_axis)
+            case "layer_norm":  # as one node, back ends square and sum in FP32
+                last = x if channel_axis == 3 else b.transpose(x, (0, 2, 3, 1))
+                y = b.op("LayerNormalization", last, b.constant(np.ones(layer.channels), dtype), epsilon=options["eps"])
+                return y if channel_axis == 3 else b.transpose(y, (0, 3, 1, 2))
+            case "group_norm":
+                unscaled = (b.constant(np.full(options["groups"], value), dtype) for value in (1, 0))
+                y = b.op(
+                    "InstanceNormalization", b.reshape(x, 0, options["groups"], -1), *unscaled, epsilon=options["eps"]
+                )
+                return b.reshape(y, 0, layer.channels, *self.size(layer))
+            case "global_pool":
+                axes = [1, 2] if channel_axis == 3 else [2, 3]
+                if options["kind"] == "sum":
+                    return b.op("ReduceSum", x, b.ints(*axes))
+                return b.op("ReduceMean" if options["kind"] == "mean" else "ReduceMax", x, axes=axes)
             case "shuffle":
                 return b.op("DepthToSpace", x, blocksize=options["factor"], mode="CRD")
             case "unshuffle":  # ONNX puts a pixel's place in its square before its channel, and PyTorch after

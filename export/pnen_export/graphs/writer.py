@@ -5,20 +5,19 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import onnx
 import torch
 from numpy.typing import NDArray
-from onnx import ModelProto, TensorProto, helper
+from onnx import ModelProto, helper
 
 from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.operators import CONVOLUTIONS
 from pnen_calibration.simulation import FP32, Precisions, int8_steps, quantize_weight
-from pnen_runtime.exports.graph_header import METADATA_KEY, GraphHeader
+from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.spec import INPUT, OUTPUT
-from pnen_runtime.version import __version__
 
 from .attention import AttentionWriter
 from .builder import Builder
+from .ends import cropped, ends, io_shapes, padded_input, signed
 from .operators import OperatorWriter
 
 OPSET = 17
@@ -37,8 +36,7 @@ class GraphWriter:
         units = [length.ceil_div(graph.multiple) for length in self.size]
         self.operators = OperatorWriter(b, graph, [n.at_least(graph.least) if graph.least > 1 else n for n in units])
         padded = self.operators.size(graph.layers[INPUT])
-        pads = b.ints(0, 0, 0, 0, 0, 0, padded[0] - self.size[0], padded[1] - self.size[1])
-        self.tensors = {INPUT: b.op("Pad", INPUT, pads, mode="edge")}
+        self.tensors = {INPUT: padded_input(b, self.size, padded, graph.mirrors and graph.multiple * graph.least > 1)}
         """The ONNX tensor that holds each layer's result."""
         self.cropped = False
         """The last layer has taken the padding off by itself."""
@@ -50,11 +48,9 @@ class GraphWriter:
         if self.cropped:
             self.tensors[graph.output] = OUTPUT
         else:
-            size = (length * graph.scale for length in self.size)
-            result = b.op("Slice", result, b.ints(0, 0), b.ints(*size), b.ints(2, 3))
+            result = cropped(b, result, self.size, graph.scale)
         next(node for node in b.nodes if node.output[-1] == result).output[-1] = OUTPUT
-        shapes = io_shapes(graph.layers[INPUT].channels, graph.scale)
-        ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, shapes[name])] for name in (INPUT, OUTPUT)]
+        inputs, outputs = ends(io_shapes(graph.layers[INPUT].channels, graph.scale))
         nodes, read = [], {OUTPUT}
         for node in reversed(b.nodes):  # drop the sizes that nothing came to need
             if node.output[-1] in read:
@@ -64,18 +60,14 @@ class GraphWriter:
         opset = HALF_QUANTIZATION_OPSET if self.precisions.half.intersection(self.precisions.int8) else OPSET
         standard = helper.make_opsetid("", opset)
         model = helper.make_model(
-            helper.make_graph(nodes[::-1], "pnen", ends[0], ends[1], [x for x in b.initializers if x.name in read]),
+            helper.make_graph(nodes[::-1], "pnen", inputs, outputs, [x for x in b.initializers if x.name in read]),
             opset_imports=[
                 standard,
                 *(helper.make_opsetid(domain, 1) for domain in domains),
             ],
             ir_version=helper.find_min_ir_version_for([standard]),
-            producer_name="pnen",
-            producer_version=__version__,
         )
-        helper.set_model_props(model, {METADATA_KEY: header.to_json()})
-        onnx.checker.check_model(model)
-        return model
+        return signed(model, header)
 
     def write_layers(self) -> str:
         """Write every layer, and return the FP32 N×C×H×W result before it is cropped."""
@@ -137,11 +129,3 @@ class GraphWriter:
         b = self.b
         parameters = b.constant(scales, dtype), b.constant(np.zeros_like(scales), np.int8)
         return b.op("DequantizeLinear", b.op("QuantizeLinear", x, *parameters, **axis), *parameters, **axis)
-
-
-def io_shapes(channels: int, scale: int) -> dict[str, list[int | str]]:
-    factor = f"{scale}*" if scale > 1 else ""
-    return {
-        INPUT: ["batch", channels, "height", "width"],
-        OUTPUT: ["batch", channels, f"{factor}height", f"{factor}width"],
-    }

@@ -76,6 +76,8 @@ def with_plan(manifest: Manifest, variant: Variant, stage: Stage, options: PlanO
     assert builder, "can_build comes first"
     if options.max_side is not None and options.max_side < (least := sizing.least_side(spec)):
         raise PnenError(f"--max-side must be {least} or more, which is the smallest tile of this model")
+    if options.max_side and options.max_side > (spec.max_side or options.max_side):
+        raise PnenError(f"--max-side must be {spec.max_side} or less, which is the one size that this graph takes")
     if options.builder == "auto" and builder == "rtx" and manifest.plan and manifest.plan.builder == "tensorrt":
         log.warning("keeping %s, which TensorRT built; --builder rtx would replace it", manifest.plan.file.name)
         return manifest

@@ -16,11 +16,11 @@ WORTH_A_BUILD = 1.25
 
 
 def least_side(spec: ModelSpec) -> int:
-    return 1 if spec.attention == "global" else smallest_side(spec)
+    return smallest_side(spec) if spec.tiles else 1
 
 
 def side_for(spec: ModelSpec, bytes_per_pixel: int) -> int:
-    return max(least_side(spec), min(LONGEST, math.isqrt(BUDGET // bytes_per_pixel) // 64 * 64))
+    return max(least_side(spec), min(spec.max_side or LONGEST, math.isqrt(BUDGET // bytes_per_pixel) // 64 * 64))
 
 
 def measured(spec: ModelSpec, plan: Compiled, estimate: int) -> int:

@@ -31,6 +31,7 @@ EXAMPLES = """examples:
   pnen-eval l0 --data bsd100 --strength 2              against the filter at λ = 0.04
   pnen-eval l0.pt --data bsd100 --attention window global patches
   pnen-eval l0.pt --data bsd100 --limit 3 --pictures out --correlation 120,80
+  pnen-eval dncnn_25.pth --task denoise --sigma 25 --data set12
   pnen-eval --task sr --scale 3 --data set5            bicubic alone
   pnen-eval --cost --arch memnet-pnb --preset released --attention global"""
 
@@ -67,7 +68,7 @@ _running = group("running")
 @task_options(required=False)
 @model_options()
 def _evaluate(args: Arguments) -> int:
-    """Score MODEL (a checkpoint, a file of an export, or a shipped name) by PSNR and SSIM, or measure its cost."""
+    """Score MODEL (weights, an ONNX file, an export or a shipped name) by PSNR and SSIM, or measure its cost."""
     for wrong, message in (
         (not args.data and not args.cost, "give --data, --cost or both"),
         (args.data and not args.model and not args.task, "give a MODEL, or --task to score doing nothing"),
@@ -133,6 +134,8 @@ def _scores(args: Arguments, subject: "Subject") -> dict[str, Any]:
     if not args.task and given(args, TASKS[name].options):
         name = TASKS[name].scored_as or name
     inherited = subject.task.options if subject.task and subject.task.name == name else {}
+    if "scale" in TASKS[name].options and subject.scale > 1:
+        inherited = {**inherited, "scale": subject.scale}
     try:
         usual = Task(name, inherited)
         if subject.task is None and args.strength != 1 and not usual.strength:

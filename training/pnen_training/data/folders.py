@@ -31,7 +31,10 @@ def list_sources(task: Task, folder: Path, targets: Path | None = None) -> list[
         return [(path, None) for path in list_images(folder)]
     if targets is None:
         if not (folder / "input").is_dir():
-            raise PnenError(f"task pairs needs {folder / 'input'} and {folder / 'target'}, or --targets DIR")
+            raise PnenError(
+                f"task pairs needs {folder / 'input'} and {folder / 'target'}, or --targets DIR; for single images, "
+                "name another --task"
+            )
         folder, targets = folder / "input", folder / "target"
     inputs, outputs = _by_name(folder), _by_name(targets)
     if not inputs.keys() & outputs.keys():

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import pnen_runtime
+from pnen_runtime.converting import as_export
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.running.strength import check_strength
@@ -24,6 +25,7 @@ class Subject:
     predictors: dict[str, Predictor]
     """By attention scope."""
     model: "Model | None" = None
+    scale: int = 1
 
 
 def from_checkpoint(source: str, scopes: Sequence[str] | None, device: str, strength: float = 1.0) -> Subject:
@@ -35,13 +37,13 @@ def from_checkpoint(source: str, scopes: Sequence[str] | None, device: str, stre
     model = checkpoint.model.to(find_device(device))
     check_strength(whole_spec(model, checkpoint.task), strength, source)
     predictors = {scope: predictor(model, scope, checkpoint.task, strength) for scope in scopes or ("window",)}
-    return Subject(checkpoint.task, model.config.channels, predictors, model)
+    return Subject(checkpoint.task, model.config.channels, predictors, model, model.config.scale)
 
 
 def from_export(
     source: str, scopes: Sequence[str] | None, backend: str, precision: str, strength: float = 1.0
 ) -> Subject:
-    manifest = open_export(source).manifest
+    manifest = open_export(source := as_export(source)).manifest
     spec = manifest.model
     check_strength(spec, strength, source)
     engine = partial(pnen_runtime.load(source, backend=backend, precision=precision), strength=strength)
@@ -54,4 +56,4 @@ def from_export(
             f"{source} was exported with {spec.attention} attention; for {missing[0]}, score its checkpoint"
         )
     predictors = {scope: offered[scope] for scope in scopes or [next(iter(offered))]}
-    return Subject(Task(spec.task, manifest.about.get("task_options", {})), spec.channels, predictors)
+    return Subject(Task(spec.task, manifest.about.get("task_options", {})), spec.channels, predictors, scale=spec.scale)

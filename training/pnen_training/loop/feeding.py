@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.hardware import usable_cores
 
 from ..data.batches import Patches
@@ -35,7 +36,7 @@ def usual_workers(team: Team) -> int:
 
 def _leave_signals_to_the_trainer(worker: int) -> None:
     """A terminal or a scheduler signals the whole group, and the trainer still needs batches until it has saved."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 

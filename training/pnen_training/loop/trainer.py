@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.errors import PnenError
 
 from ..data.batches import Patches
@@ -140,7 +141,7 @@ def _diverged(run: Run, step: int, symptom: str) -> PnenError:
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into a flag, so that the step can finish and be saved."""
+    """Turn the first signal to stop into a flag, so that the step can finish and be saved."""
     requested = threading.Event()
 
     def handle(number: int, frame: object) -> None:
@@ -148,8 +149,10 @@ def _stop_requests() -> Iterator[threading.Event]:
             raise KeyboardInterrupt
         requested.set()
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, handle) for number in numbers}
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    previous = {
+        number: signal.signal(number, handle) for number in numbers if signal.getsignal(number) != signal.SIG_IGN
+    }
     try:
         yield requested
     finally:

@@ -1,10 +1,12 @@
 """Published weights, whose architecture spandrel recognises."""
 
+import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -17,16 +19,39 @@ OWN_NETWORK = "to deploy a network of your own, load it in Python and call pnen_
 SHOWN_NAMES = 3
 
 
-def _spandrel(name: str) -> ModuleType:
+@contextmanager
+def _torchvision_if_it_works() -> Iterator[None]:
+    """torchvision imports only beside the very torch that it was built for. spandrel needs it for two architectures,
+    one for faces and one for holes, so the others are not made to wait for that."""
+    absent: list[str] = []
     try:
-        with warnings.catch_warnings(action="ignore"):
+        import torchvision  # noqa: F401
+    except (ImportError, RuntimeError):
+        absent = ["torchvision", "torchvision.transforms", "torchvision.transforms.functional"]
+    for name in absent:
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name]).update(dict.fromkeys(("InterpolationMode", "normalize", "rotate"), _needs_torchvision))
+    try:
+        yield
+    finally:
+        for name in absent:
+            del sys.modules[name]
+
+
+def _needs_torchvision(*_: Any, **__: Any) -> NoReturn:
+    raise PnenError("this architecture needs a torchvision that fits the installed torch")
+
+
+def import_spandrel(name: str) -> ModuleType:
+    """`name` is that of the file that needs it."""
+    try:
+        with warnings.catch_warnings(action="ignore"), _torchvision_if_it_works():
             import spandrel
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         raise PnenError(
-            f"{name} holds a published network's weights, which need {error.name}: install pnen with the extra [import]"
+            f"{name} is not a pnen checkpoint. Published weights need {error.name}: install pnen with the extra "
+            f"[import]; {OWN_NETWORK}"
         ) from error
-    except Exception as error:  # mostly a torchvision that was built for another torch
-        raise PnenError(f"{name} needs spandrel, which fails to import: {first_line(error)}") from error
     return spandrel
 
 
@@ -36,13 +61,14 @@ def _one_at_a_time(call: Callable[[nn.Module, Tensor], Tensor], network: nn.Modu
 
 def from_weights(content: Mapping[str, Any], name: str) -> Foreign:
     """The network whose state dict is `content`, or lies in it as trainers save it. `name` is for messages."""
-    spandrel = _spandrel(name)
-    weights = spandrel.canonicalize_state_dict(dict(content))
+    spandrel = import_spandrel(name)
+    weights = dict(content)
     try:
+        weights = spandrel.canonicalize_state_dict(weights)
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
             found = spandrel.MAIN_REGISTRY.load(weights)
     except spandrel.UnsupportedModelError:
-        names = ", ".join(list(weights)[:SHOWN_NAMES]) + (", …" if len(weights) > SHOWN_NAMES else "")
+        names = ", ".join(map(str, list(weights)[:SHOWN_NAMES])) + (", …" if len(weights) > SHOWN_NAMES else "")
         raise PnenError(
             f"{name} holds PyTorch weights ({names}), but is not a pnen checkpoint, nor of an architecture that "
             f"spandrel knows; {OWN_NETWORK}"

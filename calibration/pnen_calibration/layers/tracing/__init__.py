@@ -5,6 +5,7 @@ tidies them, and `probing` leads the way and checks the outcome against the modu
 """
 
 from .copies import PrivateCopy, plain_pytorch
-from .probing import Told, trace
+from .probing import Told, trace, verify
+from .steps import Hopeless
 
-__all__ = ["PrivateCopy", "Told", "plain_pytorch", "trace"]
+__all__ = ["Hopeless", "PrivateCopy", "Told", "plain_pytorch", "trace", "verify"]

@@ -32,7 +32,7 @@ def plain_pytorch() -> Iterator[None]:
 class PrivateCopy:
     """A module in eval mode, in FP32 on the CPU. `attention` replaces the scope of its blocks."""
 
-    def __init__(self, original: nn.Module, attention: str | None = None) -> None:
+    def __init__(self, original: nn.Module, attention: str | None = None, name: str | None = None) -> None:
         self._original = original
         try:
             with plain_pytorch(), warnings.catch_warnings(action="ignore"):
@@ -40,7 +40,7 @@ class PrivateCopy:
                 self.module.cpu().float().eval()
         except Exception as error:
             raise PnenError(f"cannot copy {type(original).__name__} to the CPU: {first_line(error)}") from error
-        self.name = type(self.module).__name__
+        self.name = name or type(self.module).__name__
         for module in self.module.modules():
             if attention and isinstance(module, Attention):
                 module.scope = attention

@@ -24,7 +24,7 @@ Rule = tuple[Formula, Formula]
 
 FACTORS = range(1, 17)
 MULTIPLES = range(2, 257)
-_UNEXPLAINED = "depends on the size of the image in a way that cannot be exported"
+_UNEXPLAINED = "depends on the size of the image in a way that no layer of ours does"
 
 
 def fit(recordings: Sequence[Recording], multiple: int) -> dict[str, Layer]:
@@ -34,8 +34,11 @@ def fit(recordings: Sequence[Recording], multiple: int) -> dict[str, Layer]:
     units = [[length // multiple for length in match[INPUT].size] for match in matches]
     layers = {INPUT: Layer(INPUT, "input", (), fullest[INPUT].channels, Fraction(1), size=(Formula() * multiple,) * 2)}
     for name, step in list(fullest.items())[1:]:
-        source, options, inputs = layers[step.inputs[0]], dict(step.options), step.inputs
-        if OPERATORS[step.op].elastic:
+        options, inputs = dict(step.options), step.inputs
+        source = layers[max(inputs, key=lambda x: not fullest[x].pooled)]
+        if step.pooled:
+            size = constant(1), constant(1)
+        elif OPERATORS[step.op].elastic:
             lengths = [match[name].size for match in matches]
             size = _first_that_fits(step, _sizes(step, fullest[source.name], layers), units, lengths)
             options.pop("multiple", None)
@@ -94,6 +97,9 @@ def _sizes(step: Step, source: Step, layers: dict[str, Layer]) -> Iterator[Rule]
         yield rows.rounded_up(k), cols.rounded_up(k)
         yield (rows + 1).rounded_up(k), (cols + 1).rounded_up(k)  # `k - height % k` pads a whole k to a multiple
         yield rows // k * k, cols // k * k
+    for k in MULTIPLES if step.op == "pad" else ():  # to a multiple, and a border besides
+        borders = [new - -(-old // k) * k for new, old in zip(step.size, source.size, strict=True)]
+        yield rows.rounded_up(k) + borders[0], cols.rounded_up(k) + borders[1]
 
 
 def _placings(step: Step) -> Iterator[Rule]:

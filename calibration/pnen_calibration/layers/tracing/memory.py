@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .origins import CONSTANT, gathered, numbered
+from .origins import CONSTANT, gathered, numbered, step_of
 from .steps import Refusal, Site, Steps
 
 
@@ -88,6 +88,21 @@ class Memory:
         contents = self._contents.get(tensor.untyped_storage())
         return contents.step if contents and contents.layout == _layout(tensor) else None
 
+    def size_behind(self, tensor: Tensor) -> tuple[int, int]:
+        """Of the map that the first value of `tensor` comes from."""
+        step = self.whole(tensor)
+        return (self.steps[step] if step else step_of(self.steps, int(self.origins(tensor)[(0,) * tensor.dim()]))).size
+
+    def channels_last(self, tensor: Tensor) -> tuple[int, int] | None:
+        """The size of the map, if `tensor` has its pixels in order along the first axes, and then channels."""
+        if not (self.follows(tensor) and tensor.dim() and tensor.numel()):
+            return None
+        size = self.size_behind(tensor)
+        if (tensor.shape[-2:] == size and self.whole(tensor)) or tensor.shape[:-1].numel() != size[0] * size[1]:
+            return None
+        pixels = self.origins(tensor)[..., 0].flatten()
+        return size if torch.equal(pixels, pixels[0] + torch.arange(len(pixels))) else None
+
     def read(self, tensor: Tensor) -> str:
         """The step that gives `tensor`, with all but its last two axes as channels. Adds the steps that this takes."""
         if step := self.whole(tensor):
@@ -96,5 +111,5 @@ class Memory:
             origins, values = (x.reshape(-1, *tensor.shape[-2:]) for x in (self.origins(tensor), tensor))
             if step := gathered(self.steps, origins, values):
                 return step
-        why = "moves pixels in a way that cannot be exported, such as flipping, transposing, flattening or wrapping"
+        why = "moves pixels in a way that no layer of ours does, such as flipping, transposing, flattening or wrapping"
         raise Refusal(self.mover(tensor) or self.steps.site, why)

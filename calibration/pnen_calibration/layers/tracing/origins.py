@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .steps import Steps
+from .steps import Step, Steps
 
 CONSTANT = -1
 """The origin of a value that does not come from the image."""
@@ -34,6 +34,11 @@ _Plane = tuple[_Grid | None, Any]
 def numbered(steps: Steps, name: str, shape: Sequence[int]) -> Tensor:
     first = list(steps).index(name) * _STEP
     return torch.arange(first, first + torch.Size(shape).numel()).view(*shape)
+
+
+def step_of(steps: Steps, origin: int) -> Step:
+    """A constant counts as the input's."""
+    return list(steps.values())[max(0, origin // _STEP)]
 
 
 def gathered(steps: Steps, origins: Tensor, values: Tensor) -> str | None:

@@ -29,15 +29,13 @@ from pnen_training.models.layers import pad_to_multiple
 from .lowering import LOWERINGS, Context
 from .memory import Memory
 from .origins import CONSTANT
-from .steps import WHOLE_IMAGE, Refusal, Site, Steps
+from .steps import WHOLE_IMAGE, Hopeless, Refusal, Site, Steps
 
 _NEEDS_NO_VALUES = re.compile(r"(empty|zeros|ones|full)_like|new_.*|_unsafe_view|unsafe_split.*")
 _MOVES = re.compile("cat|stack|repeat|flip|roll|(_unsafe_)?index|index_select|index_put|(native_)?channel_shuffle")
 _REORDERS = re.compile("permute|transpose|t|unfold|flip|roll|copy|(_unsafe_)?index.*")
 _RANDOM = re.compile("rand.*|bernoulli|normal|uniform|native_dropout|poisson")
-_GLOBAL = re.compile(
-    r"a?m(ax|in)|(var|std)(_mean)?|median|norm|linalg_vector_norm|native_group_norm|cumsum|_fft.*|.*dot_product.*"
-)
+_GLOBAL = re.compile(r"a?m(ax|in)|(var|std)_mean|median|cumsum|_fft.*")
 _LEAVES_PYTORCH = ("numpy", "tolist", "__array__", "__dlpack__")
 _ESCAPE = "takes the image's values into Python, where they cannot be followed"
 _NOT_THE_USERS = tuple(f"{Path(file).parent}{os.sep}" for file in (torch.__file__, __file__))
@@ -128,7 +126,7 @@ class Recorder:
         name = getattr(function, "__name__", "a call")
         self.steps.site = replace(self._modules[-1], call=name.strip("_").removeprefix("fft_"), line=line)
         if name in _LEAVES_PYTORCH and self.memory.follows(arguments[0]):
-            self._escape = self._escape or self.steps.refusal(_ESCAPE)
+            self._escape = self._escape or Hopeless(self.steps.site, _ESCAPE)
 
     def operation(self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         run, name = partial(function, *arguments, **keywords), function.overloadpacket.__name__.removesuffix("_")
@@ -158,7 +156,7 @@ class Recorder:
         if name in LOWERINGS:
             return LOWERINGS[name](context, *values)
         if name == "_to_copy" and values[1] not in (None, torch.float32, torch.float64):
-            raise self.steps.refusal(f"rounds to {values[1]}, which cannot be exported")
+            raise self.steps.refusal(f"rounds to {values[1]}, which no layer of ours does")
         if name in ("clone", "_to_copy", "copy"):
             source = values[name == "copy"]
             return (source.shape == values[0].shape and memory.whole(source)) or memory.origins(source).clone()
@@ -170,10 +168,10 @@ class Recorder:
             moved = tree_map_only(Tensor, lambda x: memory.origins(x) if x.is_floating_point() else x, values)
             return getattr(torch.ops.aten, name)(*moved)
         if _RANDOM.fullmatch(name):
-            raise self.steps.refusal("is random even in eval mode")
+            raise Hopeless(self.steps.site, "is random even in eval mode")
         along_channels = any(axes in (1, -3, [1], [-3]) for axes in values[1:2] if not torch.is_tensor(axes))
         raise self.steps.refusal(
-            WHOLE_IMAGE if _GLOBAL.fullmatch(name) and not along_channels else "cannot be exported"
+            WHOLE_IMAGE if _GLOBAL.fullmatch(name) and not along_channels else "is not among our layers"
         )
 
     def _record(self, lower: Callable[[], str | Tensor], run: Callable[[], Any]) -> Any:
@@ -184,18 +182,22 @@ class Recorder:
         except Refusal as refusal:
             source = refusal
         except Exception as error:  # if the call itself is at fault, running it says so better
-            source = self.steps.refusal(f"cannot be exported with these arguments: {first_line(error)}")
+            source = self.steps.refusal(f"is not among our layers with these arguments: {first_line(error)}")
         result = run()
         tensors = [x for x in tree_leaves(result) if isinstance(x, Tensor)]
         if not tensors:
-            self._escape = self._escape or self.steps.refusal(_ESCAPE)
+            self._escape = self._escape or Hopeless(self.steps.site, _ESCAPE)
+        elif isinstance(source, str) and self.steps[source].pooled and tensors[0].numel() > self.steps[source].channels:
+            self.memory.spoil(tensors[0], self.steps.refusal("makes a map of what was pooled over the image"))
         elif isinstance(source, Refusal):
             self.memory.spoil(tensors[0], source)
         else:
             self.memory.write(tensors[0], source)
         for other in tensors[1:]:
             why = (
-                source if isinstance(source, Refusal) else self.steps.refusal("gives indices, which cannot be exported")
+                source
+                if isinstance(source, Refusal)
+                else self.steps.refusal("gives indices, which no layer of ours does")
             )
             self.memory.spoil(other, why)
         return result

@@ -11,7 +11,7 @@ from pnen_runtime.exports.spec import INPUT
 
 from ..operators import CONVOLUTIONS, OPERATORS
 
-WHOLE_IMAGE = "reads the whole image, so it would leave seams between tiles"
+WHOLE_IMAGE = "reads the whole image in a way that no layer of ours does"
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,14 @@ class Site:
 
 
 class Refusal(PnenError):
-    """Something that the module does cannot be exported."""
+    """Something that the module does is not among the layers."""
 
     def __init__(self, site: Site, why: str) -> None:
-        super().__init__(f"{site} {why} (see docs/own-network.md)")
+        super().__init__(f"{site} {why}")
+
+
+class Hopeless(Refusal):
+    """No graph at all can do it."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Step:
     options: dict[str, Any] = field(default_factory=dict)
     """A pad's or a crop's `before` is in pixels."""
     site: Site = Site()
+    pooled: bool = False
+    """It is one pixel on an image of any size."""
 
 
 class Steps(dict[str, Step]):
@@ -62,9 +68,13 @@ class Steps(dict[str, Step]):
         name += "" if op in (*CONVOLUTIONS, "attention") else f".{op}"
         self._uses[name] += 1
         name += f"#{self._uses[name]}" if self._uses[name] > 1 else ""
-        rows, cols = to or (OPERATORS[op].window(options, axis).length(self[inputs[0]].size[axis]) for axis in (0, 1))
-        channels = channels or max(self[x].channels for x in inputs)
-        self[name] = Step(name, op, inputs, channels, (rows, cols), options, self.site)
+        operator, sources = OPERATORS[op], [self[x] for x in inputs]
+        pooled, size = operator.pools or all(x.pooled for x in sources), max(sources, key=lambda x: not x.pooled).size
+        if pooled and not (operator.pools or operator.per_pixel or _is_linear(op, options)):
+            raise self.refusal("makes a map of what was pooled over the image")
+        rows, cols = (1, 1) if pooled else to or (operator.window(options, axis).length(size[axis]) for axis in (0, 1))
+        channels = channels or max(x.channels for x in sources)
+        self[name] = Step(name, op, inputs, channels, (rows, cols), options, self.site, pooled)
         return name
 
     def affine(self, x: str, scale: Any = 1.0, shift: Any = 0.0) -> str:
@@ -106,3 +116,8 @@ class Steps(dict[str, Step]):
 
     def refusal(self, why: str) -> Refusal:
         return Refusal(self.site, why)
+
+
+def _is_linear(op: str, options: dict[str, Any]) -> bool:
+    """Whether it is a convolution that turns one pixel into one."""
+    return op in CONVOLUTIONS and all(OPERATORS[op].window(options, axis).length(1) == 1 for axis in (0, 1))

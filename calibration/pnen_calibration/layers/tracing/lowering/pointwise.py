@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..steps import WHOLE_IMAGE
-from .table import LOWERINGS, Context, lowers
+from .table import LOWERINGS, Context, Lowering, lowers
 
 Operand = str | Tensor
 
@@ -17,7 +16,7 @@ def _plain(op: str, c: Context, x: Tensor) -> str:
     return c.steps.add(op, c.memory.read(x))
 
 
-for _op in ("abs", "exp", "log", "reciprocal", "relu", "sigmoid", "silu", "sqrt", "tanh"):
+for _op in ("abs", "erf", "exp", "log", "reciprocal", "relu", "sigmoid", "silu", "sqrt", "tanh"):
     LOWERINGS[_op] = partial(_plain, _op)
 
 
@@ -56,7 +55,7 @@ def _rsub(c: Context, x: Tensor, y: Any, alpha: float) -> str:
 @lowers("div")
 def _div(c: Context, x: Tensor, y: Any, rounding_mode: str | None = None) -> str:
     if rounding_mode:
-        raise c.steps.refusal("rounds, which cannot be exported")
+        raise c.steps.refusal("rounds, which no layer of ours does")
     return _binary("div", c, x, y)
 
 
@@ -129,7 +128,7 @@ def _gelu(c: Context, x: Tensor, approximate: str) -> str:
 @lowers("elu")
 def _elu(c: Context, x: Tensor, alpha: float, scale: float, input_scale: float = 1) -> str:
     if input_scale != 1:
-        raise c.steps.refusal("scales its input, which cannot be exported")
+        raise c.steps.refusal("scales its input, which no layer of ours does")
     y = _plain("elu", c, x)
     y = y if alpha == 1 else c.steps.add("prelu", y, slope=torch.tensor([float(alpha)]))
     return y if scale == 1 else c.steps.affine(y, scale)
@@ -156,25 +155,16 @@ def _hardswish(c: Context, x: Tensor) -> str:
     return c.steps.add("mul", c.memory.read(x), _hardsigmoid(c, x))
 
 
-@lowers("native_batch_norm", "_native_batch_norm_legit")
-def _batch_norm(c: Context, x: Tensor, *arguments: Any) -> str:
-    weight, bias, mean, variance, own_statistics, _, eps = arguments
-    name = c.map(x)
-    if own_statistics:
-        raise c.steps.refusal(WHOLE_IMAGE)
-    scale = (c.constant(variance).double() + eps).rsqrt() * (1 if weight is None else c.constant(weight))
-    return c.steps.affine(name, scale, (0 if bias is None else c.constant(bias)) - c.constant(mean) * scale)
+def _in_any_layout(lowering: Lowering, c: Context, *values: Any) -> str | Tensor:
+    """Around linear layers, a module keeps the channels along the last axis."""
+    tensors = [x for x in values if torch.is_tensor(x)]
+    if not (size := next(filter(None, map(c.memory.channels_last, tensors)), None)):
+        return lowering(c, *values)
+    step = lowering(c, *(c.planes(x, size) if torch.is_tensor(x) else x for x in values))
+    assert isinstance(step, str)
+    return c.channels_last(step, torch.broadcast_shapes(*(x.shape for x in tensors)))
 
 
-def _across_channels(mean: bool, c: Context, x: Tensor, axes: Any = None, *_: Any) -> str:
-    name = c.memory.read(x)
-    if not isinstance(axes, list) or not axes or any(axis % x.dim() >= x.dim() - 2 for axis in axes):
-        raise c.steps.refusal(WHOLE_IMAGE)
-    count = c.steps[name].channels
-    each, axes = torch.eye(count).view(*x.shape[:-2], count), [axis % x.dim() for axis in axes]
-    weight = (each.mean(axes) if mean else each.sum(axes)).reshape(-1, count, 1, 1)
-    options: dict[str, Any] = {"stride": 1, "dilation": 1, "pads": (0, 0, 0, 0), "learned": False}
-    return c.steps.add("conv", name, channels=len(weight), weight=weight, bias=torch.zeros(len(weight)), **options)
-
-
-LOWERINGS["sum"], LOWERINGS["mean"] = partial(_across_channels, False), partial(_across_channels, True)
+for _op, _lowering in LOWERINGS.items():
+    if getattr(_lowering, "func", _lowering).__module__ == __name__:
+        LOWERINGS[_op] = partial(_in_any_layout, _lowering)

@@ -67,7 +67,7 @@ def _pad(mode: str, c: Context, x: Tensor, pads: list[int], value: float | None 
     left, right, top, bottom, first, last, *batch = *pads, 0, 0, 0, 0
     name = c.steps.pad(c.map(x), (top, left, bottom, right), mode, value)
     if any(batch) or min(first, last) < 0:
-        raise c.steps.refusal("pads the batch or removes channels, which cannot be exported")
+        raise c.steps.refusal("pads the batch or removes channels, which no layer of ours does")
     ends = [[c.steps.flat(name, [value] * count)] if count else [] for count in (first, last)]
     return c.steps.concat([*ends[0], name, *ends[1]])
 
@@ -100,7 +100,7 @@ def _pool_pads(kernel: tuple[int, int], stride: int, padding: tuple[int, int], c
 def _max_pool(c: Context, x: Tensor, kernel: Any, strides: Any, padding: Any, dilation: Any, ceil_mode: bool) -> str:
     name, kernel, stride = c.map(x), _pair(kernel), c.both_axes(strides or kernel, "stride")
     if set(dilation) != {1}:
-        raise c.steps.refusal("is dilated, which cannot be exported")
+        raise c.steps.refusal("is dilated, which no layer of ours does")
     pads = _pool_pads(kernel, stride, _pair(padding), ceil_mode)
     return c.steps.add("max_pool", name, kernel=kernel, stride=stride, pads=pads)
 
@@ -110,7 +110,7 @@ def _average_pool(c: Context, x: Tensor, kernel: Any, strides: Any, padding: Any
     ceil_mode, count_padding, divisor = arguments
     name, kernel, stride = c.map(x), _pair(kernel), c.both_axes(strides or kernel, "stride")
     if divisor is not None:
-        raise c.steps.refusal("has a divisor_override, which cannot be exported")
+        raise c.steps.refusal("has a divisor_override, which no layer of ours does")
     pads = _pool_pads(kernel, stride, _pair(padding), ceil_mode)
     if count_padding and any(padding):
         name = c.steps.pad(name, _pair(padding) * 2, "constant", 0)
@@ -123,6 +123,8 @@ def _average_pool(c: Context, x: Tensor, kernel: Any, strides: Any, padding: Any
 def _adaptive(op: str, c: Context, x: Tensor, size: list[int]) -> str:
     """`interpolate` comes here in the mode `area`. A fixed size shows itself when the image's changes."""
     name, (height, width) = c.map(x), x.shape[-2:]
+    if list(size) == [1, 1] != [height, width]:
+        return c.steps.add("global_pool", name, kind="mean" if op == "average_pool" else "amax")
     if size[0] >= height and size[0] % height == 0 and size[1] * height == size[0] * width:
         return c.steps.add("resize", name, to=_pair(size), mode="nearest", align_corners=False)
     if min(size) == 1 or height % size[0] or size[1] * height != size[0] * width:

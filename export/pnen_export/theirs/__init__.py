@@ -1,0 +1,1 @@
+"""Networks as other people have them: ONNX files, and other ranges of pixels."""
