@@ -44,6 +44,11 @@ def colour_coding(frame: VideoFrame) -> tuple[int, int]:
     return frame.colorspace, ColorRange.JPEG if full else frame.color_range
 
 
+def has_own_colours(frame: VideoFrame) -> bool:
+    """Whether its colours are known without assuming a matrix."""
+    return frame.colorspace != UNSPECIFIED or frame.format.is_rgb or frame.format.has_palette
+
+
 def assumed_matrix(width: int, height: int) -> int:
     """What players take for a clip of this size that names none."""
     return _BT709 if width >= 1280 or height > 576 else _BT601

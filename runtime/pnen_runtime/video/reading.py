@@ -16,7 +16,7 @@ from ..images.limits import TooManyPixels
 from . import opening
 from .changes import Changes
 from .frame_times import FrameTimes
-from .frames import UNSPECIFIED, Unpacker
+from .frames import Unpacker, has_own_colours
 from .memory import check_memory
 from .opening import Source, explained, refusal
 from .pipes import Pipe
@@ -81,7 +81,7 @@ class Clip:
     def _surveyed(self) -> Survey:
         with opening.open_input(self.source, self._max_pixels) as twin:
             found = survey(twin, self.video.index, float(1 / self.rate))
-        if len(found.codecs) > 1:
+        if len(found.codecs) > 1:  # FFmpeg's parsers lose frames there, and at times the key frame of what follows
             raise refusal(self.source, f"its video changes from {' to '.join(found.codecs)}; give each part on its own")
         if found.incomplete is not None:
             at_the_end = found.tracks[self.video.index].packets - found.incomplete <= CUT_FRAMES
@@ -120,7 +120,7 @@ class Clip:
                         self.notices |= dict.fromkeys(changes.at(frame, fraction(decoder.sample_aspect_ratio)))
                         if unpack is None:
                             unpack = Unpacker(frame, opening.crop_of(self.description))
-                            self.height, self.names_matrix = unpack.height, frame.colorspace != UNSPECIFIED
+                            self.height, self.names_matrix = unpack.height, has_own_colours(frame)
                         yield Step(packets, (frame, unpack(frame)))
                         packets = []
                 else:

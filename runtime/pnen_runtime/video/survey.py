@@ -93,7 +93,7 @@ def survey(container: InputContainer, video: int, frame_seconds: float) -> Surve
             found.tracks[index].sounds |= decoders[index].kinds_in(packet)
         if index == video:
             new_run = bool(pictures.runs) and pictures.runs[-1].number == number
-            if new_run and container.format.name == "mpegts":
+            if (new_run or packet.is_corrupt) and container.format.name == "mpegts":
                 found.codecs[codec_of(descriptions(container)[index])[1]] = None
             if packet.is_keyframe or (new_run and _restarts(pictures)):
                 found.incomplete, started = None, packet.is_keyframe

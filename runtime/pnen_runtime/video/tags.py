@@ -44,11 +44,14 @@ def labels_of(container: InputContainer | OutputContainer) -> dict[str, str]:
     return {value: name for value, name in tags.items() if value and not _TECHNICAL.fullmatch(name)} | chapters
 
 
-def labels_in(file: BinaryIO) -> dict[str, str]:
-    """Muxers drop a tag in silence, so only the finished file can tell which it holds."""
+def missing_from(file: BinaryIO, labels: dict[str, str]) -> list[str]:
+    """Muxers drop a tag in silence, so only the finished file can tell. They may change its name, or else its form."""
     file.seek(0)
     with av.open(file, "r", container_options={"probesize": "32", "analyzeduration": "1"}, **RAW_TAGS) as written:
-        return labels_of(written)
+        held = labels_of(written)
+    return list(
+        dict.fromkeys(name for value, name in labels.items() if value not in held and name not in held.values())
+    )
 
 
 def _lasting(metadata: dict[str, str]) -> dict[str, str]:

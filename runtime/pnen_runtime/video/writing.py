@@ -131,10 +131,11 @@ class Writer:
             self.output.close()
         if self._needs_display_size:
             matroska.set_display_size(self._file, self._aspect * Fraction(*self.size), self.size[1])
-        with self._explained():
-            held = tags.labels_in(self._file) if given else {}
-        if lost := dict.fromkeys(name for value, name in given.items() if value not in held):
-            self._notice(f"{self._container.name} has no place for these tags, which are left out: {', '.join(lost)}")
+        with suppress(av.FFmpegError):  # a notice is not worth the clip
+            if given and (lost := tags.missing_from(self._file, given)):
+                self._notice(
+                    f"{self._container.name} has no place for these tags, which are left out: {', '.join(lost)}"
+                )
 
     def _start(self, first: av.VideoFrame, pixels: NDArray[Any]) -> None:
         self.size = pixels.shape[1], pixels.shape[0]

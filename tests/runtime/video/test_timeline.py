@@ -36,7 +36,7 @@ def played(path="out.mp4"):
     """The times of the frames, the flashes and the beeps, for a player that only counts the samples of sound."""
     facts = probe(path, "-show_entries frame=media_type,best_effort_timestamp_time")["frames"]
     frames, sounds = (
-        np.array([float(each["best_effort_timestamp_time"]) for each in facts if each["media_type"] == kind])
+        np.array([float(each["best_effort_timestamp_time"]) for each in facts if each.get("media_type") == kind])
         for kind in ("video", "audio")
     )
     ffmpeg(f"-i {path} -vsync passthrough -s 1x1 -pix_fmt gray -f rawvideo grey -ac 1 -ar 8000 -f f32le sound")
@@ -57,9 +57,12 @@ def test_a_clock_that_restarts_gives_one_clip_whose_sound_does_not_drift(suffix,
     assert_continuous(150)
 
 
-def test_a_clock_that_restarts_in_matroska_is_a_join_too():
-    run("mkv", part("mkv", H264) * 2)
-    assert_continuous(50)
+def test_subtitles_move_with_their_part():
+    Path("in.srt").write_text("1\n00:00:00,400 --> 00:00:00,600\nflash\n")
+    run("mkv", part("mkv", f"-i in.srt {H264}") * 2, output="out.mkv")
+    assert_continuous(50, "out.mkv")
+    lines = probe("out.mkv", "-select_streams s -show_entries packet=pts_time")["packets"]
+    assert_allclose([float(line["pts_time"]) for line in lines], [0.4, 1.4], atol=0.05)
 
 
 @pytest.mark.parametrize(("suffix", "codecs"), [("ts", H264), ("mpg", MPEG2)])
@@ -100,11 +103,14 @@ def test_sound_that_changes_is_followed(second):
     assert_allclose(beeps, flashes, atol=0.05)
 
 
-def test_a_change_of_aspect_is_named_and_one_of_codec_refused():
+def test_a_change_of_aspect_is_named():
     narrow, wide = (part("ts", f"{MPEG2} -aspect {aspect}") for aspect in ("4:3", "16:9"))
     assert "aspect ratio changes from 4:3 to 16:9 at 1.0 s" in run("ts", narrow, wide)
-    with pytest.raises(PnenError, match="changes from mpeg2video to h264"):
-        run("ts", narrow, part("ts", H264))
+
+
+def test_a_change_of_video_codec_is_refused_by_name():
+    with pytest.raises(PnenError, match="changes from h264 to mpeg2video"):
+        run("ts", part("ts", H264), part("ts", MPEG2), part("ts", H264))
 
 
 def test_a_track_that_appears_late_is_named():
