@@ -107,7 +107,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
     type=MODEL,
     multiple=True,
     metavar="NAME|FILE",
-    help="a model from below, or an export; A,B runs both in turn (default: l0)",
+    help="a model from below, an export, or a .pth, .pt, .safetensors or .onnx; A,B runs both in turn (default: l0)",
 )
 @_engine("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto", help="default: the first that works")
 @_engine(

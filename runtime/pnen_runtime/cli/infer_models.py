@@ -27,7 +27,10 @@ class Models:
 
     @cached_property
     def sources(self) -> list[str]:
-        return self._names
+        """For `load`. A network that is no export is exported here."""
+        from ..converting import as_export
+
+        return [as_export(name) for name in self._names]
 
     @cached_property
     def _exports(self) -> list["Export"]:
