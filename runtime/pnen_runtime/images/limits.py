@@ -44,7 +44,7 @@ def check_bands(width: int, height: int, bands: int, max_pixels: int) -> None:
 
 def check_packing(pixels: int, file_bytes: int, max_pixels: int, parts: str) -> None:
     """For the frames, pages or bands of a file together, since each costs the model a run of its own."""
-    if pixels > (limit := max(_PIXELS_A_BYTE * file_bytes, max_pixels // 16)):
+    if pixels > (limit := max(_PIXELS_A_BYTE * file_bytes, max_pixels // 64)):
         raise TooManyPixels(
             f"its {parts} come to {pixels:,} pixels, past the limit of {limit:,} for a file of {file_bytes:,} bytes"
         )

@@ -256,7 +256,7 @@ def test_an_ordinary_jpeg_2000_is_within_the_limits():
 
 
 def test_a_higher_pixel_limit_lets_a_tightly_packed_file_through():
-    assert open_stream(io.BytesIO(wide_animation("GIF")), "test", max_pixels=16 * 800_000_000).count == 50
+    assert open_stream(io.BytesIO(wide_animation("GIF")), "test", max_pixels=64 * 800_000_000).count == 50
 
 
 def test_an_enlarged_result_has_a_limit_that_only_rises():

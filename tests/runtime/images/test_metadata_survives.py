@@ -49,7 +49,7 @@ def test_profile_exif_and_dpi_pass_between_formats(plugin, format, rgb, icc, cam
 
 @pytest.mark.parametrize("format", ["png", "tif"])
 def test_sixteen_bit_colour_keeps_its_metadata_too(format, rgb, icc, camera_exif):
-    picture = Picture(rgb * np.uint16(251), Metadata(icc=icc, exif=camera_exif.tobytes(), xmp=b"<d/>"))
+    picture = Picture(rgb.astype(np.uint16) * 251, Metadata(icc=icc, exif=camera_exif.tobytes(), xmp=b"<d/>"))
     result = again(picture, format)
     assert_array_equal(result.pixels, picture.pixels, strict=True)
     assert (result.metadata.icc, result.metadata.xmp) == (icc, b"<d/>")

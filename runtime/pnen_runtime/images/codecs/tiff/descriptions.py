@@ -27,7 +27,10 @@ def kind(description: bytes) -> str | None:
         return "ImageJ"
     if description.rstrip().endswith(b"OME>"):
         return "OME"
-    return "tifffile" if description.startswith(b'{"shape"') else None
+    with suppress(ValueError, RecursionError):  # older versions of tifffile do not put the shape first
+        if description.startswith(b"{") and isinstance(json.loads(description).get("shape"), list):
+            return "tifffile"
+    return None
 
 
 @lru_cache(maxsize=16)  # every page asks the same of the first one's description
