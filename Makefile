@@ -11,13 +11,16 @@ VERSION := $(shell cut -d '"' -f 2 runtime/pnen_runtime/version.py)
 WHEELS := $(patsubst %,dist/pnen-$(VERSION)-py3-none-%.whl,manylinux_2_28_x86_64 manylinux_2_28_aarch64 win_amd64)
 SUITES := test-linux test-arm test-windows test-macos test-newest
 
-.PHONY: demo test lint test-gpu wheels $(SUITES) clean
+.PHONY: demo test test-networks lint test-gpu wheels $(SUITES) clean
 
 demo: .venv/cpu.installed
 	$(BIN)/pnen-infer $(PHOTO) --compare -o demo.png
 
 test: lint build/onnxruntime-oldest .venv/openvino.added
-	$(BIN)/pytest
+	$(BIN)/pytest -m "not networks"
+
+test-networks: .venv/dev.installed .venv/spandrel.added
+	$(BIN)/pytest -m networks
 
 lint: .venv/dev.installed .venv/spandrel.added
 	$(BIN)/ruff check .

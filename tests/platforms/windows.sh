@@ -17,8 +17,8 @@ wheel=$(wheel_for win_amd64)
 install_linux_wheel
 
 mkdir -p "$WINEPREFIX"
-wineserver --persistent=60 || true # or each program would wait for Wine to start
-trap 'wineserver --kill' EXIT      # the one of this prefix
+wineserver --persistent=300 || true # or each program would wait for Wine to start
+trap 'wineserver --kill || true' EXIT # the one of this prefix
 wine winecfg -v win10 >/dev/null 2>&1
 
 if [ ! "$home/installed" -nt "$wheel" ]; then
