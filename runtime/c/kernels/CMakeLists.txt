@@ -25,8 +25,9 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64|ARM64")
   target_sources(pnen_kernels PRIVATE cpus/arm.c)
   set(neon ${PNEN_KERNEL_OPTIMISATION})
   if(CMAKE_C_COMPILER_ID STREQUAL "GNU")
-    # Scheduling before registers are given out hoists loads, and then the products' 24 sums spill.
-    list(APPEND neon -fno-schedule-insns)
+    # Keep the products' loads where they are written. The first pass hoists them until the sums spill, and the second
+    # pairs them, which puts each right before its use.
+    list(APPEND neon -fno-schedule-insns -fno-schedule-fusion)
   endif()
   add_fp32_path(pnen_kernels neon ${neon})
   set(CMAKE_REQUIRED_FLAGS -march=armv8.2-a+bf16)

@@ -44,15 +44,15 @@ INLINE uint64_t flush_denormals(void) {
 enum { TOGETHER = 1 };
 
 /* FMLA takes a factor from any lane of a register, so each row's inputs are loaded once: 22 loads for 96 products,
- * which a core with a single load port keeps up with. The sums, the inputs and two filters fill the registers. */
+ * which a core with a single load port keeps up with. Each filter is loaded one step early, for the cores that run in
+ * order. The sums, the inputs and those two filters fill the registers; GCC 12 spills two sums once in the 96. */
 INLINE void add_products(int vectors, vec sums[][ROWS], const float *a, const float *b) {
-    vec inputs[ROWS];
+    vec inputs[ROWS], next = VEC(b);
     UNROLLED for (int i = 0; i < ROWS; i++) inputs[i] = VEC(a + i * LANES);
-    UNROLLED for (int k = 0; k < LANES; k++) {
-        UNROLLED for (int j = 0; j < vectors; j++) {
-            const vec filter = VEC(b + (k * vectors + j) * LANES);
-            UNROLLED for (int i = 0; i < ROWS; i++) sums[j][i] += inputs[i][k] * filter;
-        }
+    UNROLLED for (int step = 0; step < LANES * vectors; step++) {
+        const vec filter = next;
+        if (step + 1 < LANES * vectors) next = VEC(b + (step + 1) * LANES);
+        UNROLLED for (int i = 0; i < ROWS; i++) sums[step % vectors][i] += inputs[i][step / vectors] * filter;
     }
 }
 
