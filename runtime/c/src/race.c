@@ -75,9 +75,9 @@ static pnen_status run_round(Field *field, const ModelSpec *spec, size_t side) {
     for (size_t i = 0; i < samples; i++) image[i] = (float)(i * 37 % 256) / 255;
     pnen_status status = PNEN_OK;
     for (Contender *c = field->of; c < field->of + field->count && !status; c++) {
-        const double start = os_seconds();
+        const double start = os_thread_seconds();
         status = run_backend(&c->backend, spec, side, side, image, image + samples);
-        c->seconds = fmin(c->seconds, os_seconds() - start);
+        c->seconds = fmin(c->seconds, os_thread_seconds() - start);
     }
     free(image);
     return status;

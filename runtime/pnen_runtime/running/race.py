@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _write(record: Path, text: str) -> None:
 def _race_and_record(field: Sequence[Variant], export: Export, record: Path) -> list[int]:
     _write(record, "")  # if the result cannot be kept, every load would pay for a race, and might choose anew
     with ExitStack() as stack:
-        # On one thread, whose best time says least about what else the machine is doing.
+        # On this thread alone, so that its CPU time counts, which other work on the machine hardly changes.
         backends = [stack.enter_context(closing(open_variant(v, export.manifest, export.folder, 1))) for v in field]
         times = [math.ceil(seconds * 1e6) for seconds in _race(backends, export.manifest.model.channels)]
     _write(record, "".join(f"{time} {variant}\n" for time, variant in zip(times, field, strict=True)))
@@ -104,7 +104,7 @@ def _round(backends: Sequence[Backend], channels: int, side: int) -> list[float]
     image = (np.arange(channels * side * side) * 37 % 256 / 255).astype(np.float32).reshape(1, channels, side, side)
     times = []
     for backend in backends:
-        start = perf_counter()
+        start = thread_time()
         backend.run(image)
-        times.append(perf_counter() - start)
+        times.append(thread_time() - start)
     return times
