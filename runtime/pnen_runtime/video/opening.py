@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -44,12 +45,15 @@ def refusal(source: Source, reason: str) -> PnenError:
 def open_input(source: Source, max_pixels: int) -> InputContainer:
     """FFmpeg decodes the first frames as it opens a file; where it can be told so, none above `max_pixels`."""
     allowed = {"format_whitelist": DEMUXERS, "protocol_whitelist": "file"}
-    followed = {"merge_pmt_versions": "1"}  # a broadcast may move a track to another number
     file, format = (source, "yuv4mpegpipe") if isinstance(source, Pipe) else (f"file:{source}", None)
+    open_with = partial(av.open, file, "r", format, options=decoder_limit(max_pixels), **RAW_TAGS)
     with explained(source):
         try:
-            limit = decoder_limit(max_pixels)
-            return av.open(file, "r", format, options=limit, container_options=allowed | followed, **RAW_TAGS)
+            container = open_with(container_options=allowed)
+            if container.format.name != "mpegts":
+                return container
+            container.close()  # PyAV warns of an option that is given to another demuxer
+            return open_with(container_options=allowed | {"merge_pmt_versions": "1"})  # follows a renumbered track
         except (av.InvalidDataError, av.ArgumentError, av.EOFError) as error:
             check_memory(0)
             kind = "Y4M, which alone can come through a pipe" if format else "video"

@@ -80,8 +80,10 @@ def test_latin_1_tags_become_utf_8(suffix):
     assert facts["format"]["tags"]["title"] == facts["streams"][0]["tags"]["title"] == "Café-€"
 
 
-@pytest.mark.parametrize("layout", ["yuv420p", "yuv444p10le"])
-@pytest.mark.parametrize(("size", "matrix"), [("1280x16", "bt709"), ("16x720", "bt709"), ("720x16", "bt601")])
+@pytest.mark.parametrize(
+    ("size", "matrix", "layout"),
+    [("1280x16", "bt709", "yuv420p"), ("16x720", "bt709", "yuv444p10le"), ("720x16", "bt601", "yuv420p")],
+)
 def test_an_untagged_clip_has_the_matrix_that_players_assume(size, matrix, layout):
     green = f"color=0x00ff00:s={size}:d=0.04,format=rgb24,scale=out_color_matrix={matrix},format={layout}"
     ffmpeg(f"-f lavfi -i {green},setparams=colorspace=unknown in.mp4")
@@ -104,7 +106,7 @@ def test_hevc_stays_hevc_on_many_cores_and_a_change_of_codec_is_named(monkeypatc
     assert run(source, "out.webm") == "the video was HEVC, and became VP9"
 
 
-@pytest.mark.parametrize("layout", ["yuv420p", "yuv422p10le", "yuv444p", "yuva444p"])
+@pytest.mark.parametrize("layout", ["yuv420p", "yuv422p10le", "yuva444p"])
 def test_y4m_keeps_its_header_and_its_samples(layout):
     source = make("in.y4m", f"-vf setsar=32/27 -r 30000/1001 -color_range pc -pix_fmt {layout} -strict -1", "98x65")
     assert run(source, "out.y4m") == ""

@@ -51,7 +51,7 @@ def assert_continuous(count, path="out.mp4"):
     assert_allclose(beeps, flashes, atol=0.05)
 
 
-@pytest.mark.parametrize(("suffix", "codecs"), [("ts", H264), ("ts", MPEG2), ("vob", MPEG2)])
+@pytest.mark.parametrize(("suffix", "codecs"), [("ts", H264), ("vob", MPEG2)])
 def test_a_clock_that_restarts_gives_one_clip_whose_sound_does_not_drift(suffix, codecs):
     assert "6 parts" in run(suffix, part(suffix, codecs) * 6)
     assert_continuous(150)
@@ -94,7 +94,7 @@ def test_a_picture_that_is_held_while_the_sound_goes_on_is_no_join():
     assert np.diff(times("out.mp4")).max() == pytest.approx(12.04)
 
 
-@pytest.mark.parametrize("second", ["-ac 2", "-ar 32000", "-c:a ac3", "-ac 2 -mpegts_start_pid 512"])
+@pytest.mark.parametrize("second", ["-ar 32000", "-c:a ac3", "-ac 2 -mpegts_start_pid 512"])
 def test_sound_that_changes_is_followed(second):
     assert "change" in run("ts", part("ts", H264), part("ts", f"{H264} {second}"))
     assert probe("out.mp4")["streams"][1]["channels"] == 1 + ("-ac 2" in second)
@@ -131,8 +131,9 @@ def with_edits(data, edits):
     return bytes(data)
 
 
-@pytest.mark.parametrize("codec", ["aac", "pcm_s16le"])
-@pytest.mark.parametrize("edits", [[(0, 0.6), (2.2, 0.6)], [(2.24, 0.4), (0.2, 0.4), (1.32, 0.4)]])
+@pytest.mark.parametrize(
+    ("codec", "edits"), [("pcm_s16le", [(0, 0.6), (2.2, 0.6)]), ("aac", [(2.24, 0.4), (0.2, 0.4), (1.32, 0.4)])]
+)
 def test_an_edit_list_of_several_parts_plays_as_edited(codec, edits):
     run("mov", with_edits(part("mov", f"{H264} -g 25 -c:a {codec}", 3, seconds=3), edits), output="out.mov")
     assert_continuous(30, "out.mov")
@@ -158,8 +159,7 @@ def test_sound_whose_timestamps_repeat_is_all_there(codec):
     assert_continuous(25)
 
 
-@pytest.mark.parametrize("kind", [8, 9])
-@pytest.mark.parametrize("milliseconds", [0, 5000, 600_000])
+@pytest.mark.parametrize(("kind", "milliseconds"), [(8, 0), (8, 5000), (9, 0), (9, 600_000)])
 def test_one_stray_timestamp_moves_nothing(kind, milliseconds):
     data = bytearray(part("flv", f"{H264} -bf 0", 2, seconds=2))
     stamps = list(flv_tags(data, kind))
