@@ -35,7 +35,7 @@ def test_the_result_lies_beside_the_input_and_one_line_says_what_ran(engine, cap
 
 
 def test_depth_and_alpha_come_through(engine):
-    pixels = np.dstack([PIXELS, PIXELS[..., 0]]) * np.uint16(251)
+    pixels = np.dstack([PIXELS, PIXELS[..., 0]]).astype(np.uint16) * 251
     write_image("deep.png", pixels)
     assert main([*engine, "deep.png", "-o", "new/deep.TIF"]) == 0
     assert_array_equal(read_image("new/deep.TIF").pixels, np.dstack([65535 - pixels[..., :3], pixels[..., 3]]))
