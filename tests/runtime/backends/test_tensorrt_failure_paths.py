@@ -182,11 +182,11 @@ def test_tensorrts_reason_for_refusing_a_plan_is_passed_on(machine):
     assert machine.runtime.engine_host_code_allowed is False and machine.memory.streams == 0
 
 
-def test_one_context_serves_every_tile_and_survives_running_out_of_memory(machine, capsys):
+def test_running_out_of_memory_opens_the_plan_again_and_one_context_serves_every_tile(machine, capsys):
     machine.memory.limit = 15_000_000
     with load("tiny.plan", strict=True) as opened:
         assert np.array_equal(opened(image := noise(700, 700, 3)), image) and opened.backend == "tensorrt"
-    assert machine.trt.Runtime.call_count == 1 < machine.context.execute_async_v3.call_count
+    assert machine.trt.Runtime.call_count == 2 < machine.context.execute_async_v3.call_count
     assert (machine.memory.blocks, machine.memory.streams, capsys.readouterr().out) == ({}, 0, "")
 
 
