@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pnen_calibration.samples import Samples, Trial, trials
 from pnen_runtime.backends import open_variant, probe
-from pnen_runtime.backends.base import Unavailable, WrongMachine
+from pnen_runtime.backends.base import OutOfMemory, Unavailable, WrongMachine
 from pnen_runtime.backends.tensorrt import probe_builder
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import FAILED, NOT_VALIDATED, PASSED, Check, Manifest, Variant
@@ -104,16 +104,14 @@ class Gate:
         try:
             backend = open_variant(variant, manifest, folder)
         except PnenError as error:
-            # The CPU runs the same graphs, so another provider's refusal speaks of that provider, not of the export.
-            excused = isinstance(error, Unavailable | WrongMachine) or variant.backend in ("cuda", "openvino")
-            return outcome(status=NOT_VALIDATED if excused else FAILED, note=str(error))
+            return outcome(status=_after(error, variant), note=str(error))
         plan = manifest.plan if variant.backend == "tensorrt" else None
         machine = probe_builder(plan.builder) if plan else probe(variant.backend)
         try:
             with closing(backend), np.errstate(invalid="ignore"):
                 results = self._run(backend.run, backend.max_side)
         except PnenError as error:
-            return outcome(status=FAILED, note=str(error))
+            return outcome(status=_after(error, variant), note=str(error))
 
         expected = self._reference(backend.max_side)
         scores = {name: psnr(result, expected[name]) for name, result in results.items()}
@@ -127,6 +125,18 @@ class Gate:
             max_error=max(float(np.abs(result - expected[name]).max()) for name, result in results.items()),
             note=f"worst on {worst}; {machine}, against {self.against}",
         )
+
+
+def _after(error: PnenError, variant: Variant) -> str:
+    """The status of a variant that would not load or run.
+
+    The CPU runs the same graphs, so another provider's refusal speaks of that provider, not of the export: cuDNN, for
+    one, is only loaded at the first convolution. And a GPU without free memory is only busy.
+    """
+    machine = isinstance(error, Unavailable | WrongMachine) or (
+        isinstance(error, OutOfMemory) and variant.backend != "cpu"
+    )
+    return NOT_VALIDATED if machine or variant.backend in ("cuda", "openvino") else FAILED
 
 
 def blocks_export(variant: Variant, manifest: Manifest) -> bool:

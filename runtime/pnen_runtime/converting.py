@@ -1,4 +1,4 @@
-"""For the commands: a file of weights, or someone else's ONNX file, is exported once into the cache, and runs from there.
+"""For the commands: a file of weights, or someone else's ONNX file, is exported once into the cache, and runs there.
 
 The exporter runs as a command of its own, since the runtime imports neither it nor torch.
 """
@@ -58,11 +58,12 @@ def _export(path: Path, folder: Path) -> None:
         flags = ["--fp16"]
     # -P keeps a file in the working folder from passing for a module.
     command = [sys.executable, "-P", "-m", _EXPORTER, "--ckpt", str(path.absolute()), "-o", str(folder), *flags]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}  # ours carry pictures
-    with subprocess.Popen(command, text=True, errors="replace", **pipes) as exporter:  # type: ignore[call-overload]
+    with subprocess.Popen(  # our own stdin and stdout may carry pictures
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, errors="replace"
+    ) as exporter:
         try:
             last = ""
-            for line in exporter.stderr:
+            for line in exporter.stderr or ():
                 last = line.strip().removeprefix(_PREFIX)
                 if line.startswith(_PREFIX) and not last.startswith("error: "):
                     log.warning("%s", last)

@@ -1,4 +1,4 @@
-"""The architectures that people publish, from their files to pictures."""
+"""Published weights through the commands. `tests/c/test_published_architectures.py` has every architecture."""
 
 import os
 import shutil
@@ -9,67 +9,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from published import published, saved
+from published import by_spandrel, published, saved
 from safetensors.torch import save_file
-from tiny import noise, planes
+from tiny import noise
 
 import pnen_export
 import pnen_runtime
 from pnen_export.cli.export import main as export
 from pnen_export.cli.info import main as info
 from pnen_runtime.cli.infer import main as infer
-from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.images import read_image, write_image
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.cli.evaluate import main as evaluate
-from pnen_training.models.published import import_spandrel
-
-EXPECTED = {
-    "ESRGAN": ("layers", "seamless", True),
-    "Compact": ("layers", "seamless", True),
-    "SPAN": ("layers", "seamless", True),
-    "PLKSR": ("layers", "seamless", True),
-    "RealPLKSR": ("layers", "faded", False),
-    "SAFMN": ("layers", "seamless", False),
-    "UpCunet2x": ("layers", "faded", True),
-    "NAFNet": ("layers", "faded", False),
-    "RCAN": ("layers", "faded", False),
-    "DnCNN": ("layers", "seamless", False),
-    "DRUNet": ("layers", "seamless", False),
-    "FBCNN": ("layers", "faded", True),
-    "OmniSR": ("plain", "faded", True),
-    "SwinIR": ("plain", "faded", False),
-    "SCUNet": ("plain", "faded", True),
-    "DAT": ("plain", "faded", False),
-    "HAT": ("plain", "faded", False),
-}
-"""Route, tiles and FP16, as in docs/other-networks.md."""
 
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def by_spandrel(path, image):
-    descriptor = import_spandrel("").ModelLoader().load_from_file(path)
-    return descriptor(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
-
-
-@pytest.mark.parametrize("name", EXPECTED)
-def test_an_architecture_exports_builds_a_plan_and_gives_what_spandrel_gives(name, tmp_path, capsys):
-    path = saved(name, tmp_path)
-    assert export(["--ckpt", str(path), "--fp16", "--builder", "none"]) == 0
-    manifest, (route, tiling, fp16) = read_manifest(path.with_suffix(".json")), EXPECTED[name]
-    passed = {variant.precision for variant in manifest.variants if variant.check.status == "passed"}
-    assert (manifest.about["route"].partition(":")[0], manifest.model.tiling, "fp16" in passed) == (route, tiling, fp16)
-    notices = capsys.readouterr().err
-    assert "route" in notices and ("leaving out FP16" in notices) != fp16 and "results differ" not in notices
-    assert manifest.model.attention == "none" and any(v.kernels for v in manifest.variants) == (route == "layers")
-    with pnen_runtime.load(path.with_suffix(".json"), backend="cpu", precision="fp32", strict=True) as engine:
-        for size in ((1, 1), (5, 70), (51, 37)):
-            image = noise(*size, manifest.model.channels)
-            assert psnr(engine(image).clip(0, 1), by_spandrel(path, image)) >= 80, size
 
 
 def test_the_published_dncnn_scores_what_its_paper_says(data, capsys):

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ from pnen_runtime.version import __version__
 
 if TYPE_CHECKING:
     from pnen_runtime.exports.export_files import Export
+    from pnen_runtime.exports.manifest import Variant
 
 EXAMPLES = """examples:
   pnen-info
@@ -97,7 +99,7 @@ def _show_export(export: "Export") -> int:
     facts["attention"] = facts["attention"] != "none" and facts["attention"]
     facts["plan"] = vars(manifest.plan) | {"file": manifest.plan.file.name} if manifest.plan else "none"
     print(table([[name, _plain(value)] for name, value in facts.items() if value]), end="\n\n")
-    print(variant_table(manifest.variants))
+    print(variant_table([_as_recorded(variant) for variant in manifest.variants]))
     for file in sorted(manifest.files(), key=lambda file: file.name):
         try:
             file.verified(export.folder)
@@ -106,6 +108,15 @@ def _show_export(export: "Export") -> int:
     for problem in problems:
         console.log.error("error: %s", problem)
     return 1 if problems else 0
+
+
+def _as_recorded(variant: "Variant") -> "Variant":
+    """Why a variant was not validated is a fact about the machine that exported it, and may be false of this one."""
+    from pnen_runtime.exports.manifest import NOT_VALIDATED
+
+    if variant.check.status != NOT_VALIDATED or not variant.check.note:
+        return variant
+    return replace(variant, check=replace(variant.check, note="it could not run on the machine that exported it"))
 
 
 def _of_checkpoint(source: str) -> dict[str, object]:

@@ -13,7 +13,7 @@ from pnen_runtime.exports.manifest import Check, Manifest, Plan, Variant
 
 from ..staging import Stage
 from . import sizing
-from .compiler import compile_graph, target_of
+from .compiler import compile_graph, load_lean_runtime, target_of
 from .options import PlanOptions
 
 log = logging.getLogger("pnen")
@@ -25,6 +25,8 @@ AUTO: tuple[str, ...] = BUILDERS
 def _require(builder: str, options: PlanOptions) -> None:
     if builder == "tensorrt":
         probe_builder(builder)  # it builds on the GPU
+        if options.version_compatible:
+            load_lean_runtime(library(builder))
         return
     library(builder)
     if options.for_triton:
@@ -100,7 +102,7 @@ def with_plan(manifest: Manifest, variant: Variant, stage: Stage, options: PlanO
         return manifest
 
     per_pixel = sizing.measured(spec, built, variant.bytes_per_pixel)
-    _report(per_pixel * built.side**2, built.side, variant, options)
+    _report(per_pixel * built.side**2, built.side, spec.tiles, variant, options)
     plan = Plan(
         stage.write(f"{stage.name}.plan", built.content),
         variant.precision,
@@ -122,12 +124,16 @@ def _advice(error: PnenError, options: PlanOptions) -> str:
     return "; lower --max-side" if isinstance(error, OutOfMemory) else ""
 
 
-def _report(size: int, side: int, variant: Variant, options: PlanOptions) -> None:
+def _report(size: int, side: int, tiles: bool, variant: Variant, options: PlanOptions) -> None:
+    takes = f"{'tiles' if tiles else 'whole images'} of up to {side}×{side}"
     if size <= sizing.BUDGET or options.max_side:
-        log.info("the plan takes tiles of up to %d×%d, in %.2f GiB of GPU memory", side, side, size / 2**30)
+        log.info("the plan takes %s, in %.2f GiB of GPU memory", takes, size / 2**30)
         return
     advice = "; with --fp16, attention is fused and needs far less" if variant.precision == "fp32" else ""
-    log.warning("this model's smallest tile, %d×%d, needs %.1f GiB of GPU memory%s", side, side, size / 2**30, advice)
+    least = (
+        f"this model's smallest tile, {side}×{side}, needs" if tiles else f"this model cannot be tiled: {takes} need"
+    )
+    log.warning("%s %.1f GiB of GPU memory%s", least, size / 2**30, advice if tiles else "; --max-side lowers that")
 
 
 def _unchecked(variant: Variant) -> Variant:

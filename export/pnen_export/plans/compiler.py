@@ -6,6 +6,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -100,8 +101,10 @@ def _build_on_this_gpu(found: Library, maker: Any, network: Any, config: Any, op
         config.hardware_compatibility_level = found.trt.HardwareCompatibilityLevel.AMPERE_PLUS
     device = find_gpu().name.replace("/", "-")
     path = options.timing_cache or cache_folder() / "tensorrt" / f"{found.version}-{device}.cache"
-    timings = config.create_timing_cache(path.read_bytes() if os.access(path, os.R_OK) else b"")
-    if timings is None or not config.set_timing_cache(timings, ignore_mismatch=False):
+    timings = _attached(config, path.read_bytes() if os.access(path, os.R_OK) else b"")
+    if timings is None and not options.timing_cache:  # ours is of another card of that name, or another build
+        timings = _attached(config, b"")
+    if timings is None:
         raise PnenError(f"the timing cache {path} is damaged, or of another TensorRT or GPU")
     content = bytes(succeeded(maker.build_serialized_network(network, config)))
     try:
@@ -111,3 +114,19 @@ def _build_on_this_gpu(found: Library, maker: Any, network: Any, config: Any, op
     except (OSError, PnenError) as error:
         log.warning("the timing cache is not kept: %s", first_line(error))
     return content
+
+
+def _attached(config: Any, stored: bytes) -> Any:
+    """The timing cache that `config` now has, or None if it refuses this one."""
+    timings = config.create_timing_cache(stored)
+    return timings if timings is not None and config.set_timing_cache(timings, ignore_mismatch=False) else None
+
+
+def load_lean_runtime(found: Library) -> None:
+    """A version-compatible plan holds a copy of it. The builder finds that of a wheel only once it has been loaded."""
+    try:
+        import_module("tensorrt_lean_libs")
+    except ImportError as error:
+        if found.cuda_major:  # any other installation has it on the library path
+            wheel = f"tensorrt-lean-cu{found.cuda_major}-libs=={found.version}"
+            raise PnenError(f"--version-compatible needs TensorRT's lean runtime: pip install {wheel}") from error

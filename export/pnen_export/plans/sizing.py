@@ -11,6 +11,8 @@ from .compiler import Compiled
 
 BUDGET = 2 << 30
 LONGEST = 2048
+FRAME = 1920
+"""Unless told, a model that cannot be tiled gets a plan that takes 1080p, whatever memory that needs."""
 WORTH_A_BUILD = 1.25
 """A plan is built again for a side this many times as long."""
 
@@ -20,7 +22,10 @@ def least_side(spec: ModelSpec) -> int:
 
 
 def side_for(spec: ModelSpec, bytes_per_pixel: int) -> int:
-    return max(least_side(spec), min(spec.max_side or LONGEST, math.isqrt(BUDGET // bytes_per_pixel) // 64 * 64))
+    return max(
+        least_side(spec) if spec.tiles else FRAME,
+        min(spec.max_side or LONGEST, math.isqrt(BUDGET // bytes_per_pixel) // 64 * 64),
+    )
 
 
 def measured(spec: ModelSpec, plan: Compiled, estimate: int) -> int:

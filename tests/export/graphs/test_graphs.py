@@ -5,7 +5,6 @@ import onnx
 import pytest
 import torch
 from own_networks import random_network
-from pnen_training.loop.recipe import default_recipe
 from tensorrt_support import unsupported
 from tiny import lively, noise, open_graph
 
@@ -22,6 +21,7 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_training.evaluation.predictors import run_batch, run_model
 from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
+from pnen_training.recipe import default_recipe
 
 HEADER = GraphHeader(ModelSpec("pairs", 3, 1, "window", 1, 1), "fp32", 1)
 VARIANTS = [

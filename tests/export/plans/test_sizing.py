@@ -34,3 +34,8 @@ def test_a_plan_that_was_built_is_kept_when_a_larger_one_fails():
 
 def test_the_estimate_stands_if_the_builder_says_nothing():
     assert sizing.within_budget(SPEC, 2000, lambda side: Compiled(b"", side, None)).side == 1024
+
+
+def test_a_model_that_cannot_be_tiled_gets_a_plan_for_1080p():
+    spec = ModelSpec("l0", 3, 1, "none", 8, 8, tiling="never")
+    assert sizing.within_budget(spec, 8000, lambda side: Compiled(b"", side, 8000 * side**2)).side == 1920
