@@ -4,6 +4,7 @@ import importlib
 import warnings
 
 import torch
+from tiny import planes
 
 from pnen_training.models.published import import_spandrel
 
@@ -48,3 +49,8 @@ def published(name):
 def saved(name, folder):
     torch.save({"params_ema": published(name).state_dict()}, path := folder / f"{name}.pth")
     return path
+
+
+def by_spandrel(path, image):
+    descriptor = import_spandrel("").ModelLoader().load_from_file(path)
+    return descriptor(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
