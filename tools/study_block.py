@@ -58,16 +58,21 @@ class Variant:
         return UNet(replace(BODY, block=None if self.block is None else replace(BLOCK, **self.block), **self.body))
 
 
+WINDOW_16 = {"scales": (1, 2, 4), "window": 16, "window_stride": 8}
 VARIANTS = {
-    "colour": Variant(),
     "none": Variant(block=None),
     "fourth-level": Variant(FOURTH_LEVEL, block=None),
-    "no-colour": Variant({"colour": False}),
-    "adaptive": Variant({"adaptive": True}),
+    "features-only": Variant({"colour": False}, WINDOW_16),
+    "colour": Variant(),
     "colour-and-fourth-level": Variant(FOURTH_LEVEL),
-    "patch-128": Variant(recipe={"patch": 128, "batch": 4}),
-    "patch-256x2": Variant(recipe={"batch": 2}),
+    "in-level-4": Variant(FOURTH_LEVEL | {"block_level": 4}, WINDOW_16),
+    "in-level-2": Variant({"block_level": 2}),
+    "window-16": Variant(block=WINDOW_16),
+    "widths-32": Variant(block={"key_width": 32, "value_width": 32}),
+    "patches-128": Variant(recipe={"patch": 128, "batch": 8}),
     "units-0-2-3": Variant({"units": (0, 2, 3)}),
+    "units-2-2-3": Variant({"units": (2, 2, 3)}),
+    "width-16": Variant({"width": 16, "units": (2, 2, 2)}),
 }
 
 
@@ -139,7 +144,7 @@ def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
 @click.option("--runs", required=True, type=click.Path(file_okay=False, path_type=Path))
 @click.option("--test", type=FOLDER)
 @click.option(
-    "--steps", "budget", type=click.IntRange(1), default=2400, help="Each run takes as long as these without a block."
+    "--steps", "budget", type=click.IntRange(1), default=1400, help="Each run takes as long as these without a block."
 )
 @click.option("--seed", "seeds", multiple=True, type=int, default=(0, 1))
 def study(
@@ -147,7 +152,7 @@ def study(
 ) -> None:
     torch.set_num_threads(1)
     tune_process()
-    recipe = {"steps": budget, "strengths": STRENGTHS, "patch": 256, "batch": 1}
+    recipe = {"steps": budget, "strengths": STRENGTHS, "patch": 256, "batch": 2}
     run = prepare(Request("l0", data, runs / "unused.pt", model_options={"arch": "unet-pnb"}, recipe_options=recipe))
     tests = list(load_pairs(TASK, list_sources(TASK, test), 3)) if test else []
     sets = ["validation", "test"] if test else ["validation"]

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from pnen_training.evaluation.predictors import run_model
 from pnen_training.models.colour_block import FIRST_SHARPNESS, ColourBlock
+from pnen_training.models.network import CONTRAST
 
 MODELS = st.builds(
     lambda **options: lively("unet-pnb", **options),
@@ -47,7 +48,7 @@ def test_without_features_the_block_is_a_bilateral_filter(channels):
             layer.weight.zero_()
         block.project.weight[:, -channels:, 0, 0] = torch.eye(channels)
         colours = torch.from_numpy(noise(1, channels, 8, 8))
-        result = block(torch.zeros_like(colours), colours)
+        result = block(torch.zeros_like(colours), colours / CONTRAST + 0.5)
     mine, theirs = (x[0].flatten(1).T for x in (colours, torch.nn.functional.avg_pool2d(colours, 2)))
     weights = (-FIRST_SHARPNESS * torch.cdist(mine, theirs) ** 2 / 2).softmax(1)
     assert_close(result[0].flatten(1).T, weights @ theirs - mine)

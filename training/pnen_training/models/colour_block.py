@@ -12,27 +12,26 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .block import AlignedBlock
+from .network import CONTRAST
 
 FIRST_SHARPNESS = 4.0
+"""With it, a place that is 32 grey levels away in one channel starts with 0.6 of the weight of an equal one."""
 
 
 class ColourBlock(AlignedBlock):
     """Of `key_width`, the colours take `colours` + 1 channels, and of `value_width`, `colours`."""
 
-    def __init__(self, channels: int, colours: int, adaptive: bool = False, **options: Any) -> None:
+    def __init__(self, channels: int, colours: int, **options: Any) -> None:
         super().__init__(channels, (colours + 1, colours), **options)
         self.log_sharpness = nn.Parameter(torch.zeros(len(self.config.scales)))
-        self.focus = nn.Conv2d(channels, 1, 1) if adaptive else None
 
-    def forward(self, features: Tensor, colours: Tensor) -> Tensor:  # type: ignore[override]
-        """`colours` is the image at the size of `features`."""
+    def forward(self, features: Tensor, image: Tensor) -> Tensor:  # type: ignore[override]
+        """`image` is in [0, 1], at the size of `features`."""
+        colours = (image - 0.5) * CONTRAST
         queries, keys, values = self.embed(features)
-        focus = self.focus(features) if self.focus else None
         # A score is a small difference of large products, so 16 bits would not do for training.
         with torch.autocast(features.device.type, enabled=False):
             own = F.pad(colours, (0, 0, 0, 0, 0, 1), value=1.0)
-            if focus is not None:
-                own = own * (F.softplus(focus.float()) * 1.5)
             queries = [torch.cat([query, own], 1) for query in queries]
             for level, scale in enumerate(self.config.scales):
                 theirs = F.avg_pool2d(colours, scale) if scale > 1 else colours

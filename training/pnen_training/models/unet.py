@@ -10,7 +10,7 @@ from .block import GRID, AlignedBlock
 from .colour_block import ColourBlock
 from .exact import GatedExitConv, ThresholdConv, ZeroSumConv, bias_of, drop_biases
 from .layers import RELU_GAIN, conv
-from .network import CONTRAST, Network, NetworkConfig, Restore
+from .network import Network, NetworkConfig, Restore
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,6 @@ class UNetConfig(NetworkConfig):
     """Plain colour comes back unchanged; see `exact.py`. Checkpoint format 2 has neither this nor `colour`."""
     colour: bool = False
     """The block carries the image's colours."""
-    adaptive: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,7 +84,7 @@ class UNet(Network):
     def new_block(self, width: int | None = None) -> nn.Module:
         config = self.config
         if config.block and config.colour:
-            return ColourBlock(width or config.width, config.channels, config.adaptive, **vars(config.block))
+            return ColourBlock(width or config.width, config.channels, **vars(config.block))
         return super().new_block(width)
 
     def new_exit(self, inputs: int, kernel: int = 3) -> nn.Conv2d:
@@ -120,5 +119,4 @@ class UNet(Network):
     def _enhance(self, features: Tensor, image: Tensor) -> Tensor:
         if not isinstance(self.non_local, ColourBlock):
             return self.non_local(features)
-        colours = F.avg_pool2d(image, self.entry.stride[0] * self.block_fold)
-        return self.non_local(features, (colours - 0.5) * CONTRAST)
+        return self.non_local(features, F.avg_pool2d(image, self.entry.stride[0] * self.block_fold))
