@@ -64,7 +64,7 @@ def test_an_export_gives_what_its_checkpoint_gave(path):
     expected = np.load(path.with_name("expected.npz"))
     engine = pnen_runtime.load(path, backend="cpu", precision="fp32" if "kernels" in path.name else "auto", strict=True)
     least = {"fp32": 80, "fp16": 50, "bf16": 50, "int8": 40}[engine.precision]
-    assert psnr(engine(expected["input"]), expected["pnen"]) >= least
+    assert psnr(engine(expected["input"]), expected[path.name.partition(".")[0]]) >= least
 
 
 def test_a_manifest_still_says_that_its_plan_is_tensorrt_rtxs():
