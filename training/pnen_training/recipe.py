@@ -48,6 +48,8 @@ class Recipe:
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
     candidates: int = 1
     """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
+    drawn_share: float = 0.0
+    """Share of patches that are made-up text and line art."""
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
 

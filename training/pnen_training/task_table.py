@@ -29,9 +29,12 @@ class TaskKind:
     """The targets are files of the user's."""
     noise: str | None = None
     """A function in `data` that spoils an input anew each time. It takes the input, the options and a generator."""
+    shrinking: str | None = None
+    """Another such function, which makes an input anew from its target."""
     stretch: Stretch | None = None
     scored_as: str | None = None
     """Where the options only bound the noise, the task that `pnen-eval` takes once it is given one of them."""
+    scored_on_luma: bool = False
     recipe: Mapping[str, Any] = field(default_factory=dict)
     """What the fast recipe changes for this task."""
     unet_recipe: Mapping[str, Any] = field(default_factory=dict)
@@ -42,6 +45,8 @@ _SMOOTHING = {"gradient_weight": 0.05, "flat_share": 0.06, "flat_weight": 0.1}
 _U_SMOOTHING = {"gradient_weight": 0.02}
 _RESTORING = {"flat_share": 0.02, "grey_share": 0.2}
 _U_RESTORING = {"trims": True, "each_patch": True, "early_share": 0.6, "grey_share": 0.12}
+_U_ENLARGING = _U_RESTORING | {"candidates": 4}
+_DRAWN = {"drawn_share": 0.12}
 
 TASKS = {
     "l0": TaskKind(
@@ -81,6 +86,20 @@ TASKS = {
         recipe=_RESTORING,
         unet_recipe=_U_RESTORING,
     ),
-    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_RESTORING | {"candidates": 4}),
+    "jpeg": TaskKind(
+        {"quality": 20}, noise="jpeg:at_quality", scored_on_luma=True, recipe=_RESTORING, unet_recipe={"trims": True}
+    ),
+    "dejpeg": TaskKind(
+        {"quality": 8},
+        noise="jpeg:unknown",
+        scored_as="jpeg",
+        scored_on_luma=True,
+        recipe=_RESTORING | _DRAWN,
+        unet_recipe=_U_RESTORING,
+    ),
+    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_ENLARGING),
+    "enlarge": TaskKind(
+        {"scale": 2}, shrinking="shrinking:unknown", recipe=_RESTORING | _DRAWN, unet_recipe=_U_ENLARGING
+    ),
     "pairs": TaskKind(reads_targets=True),
 }

@@ -73,6 +73,8 @@ def test_training_improves_validation_and_logs_curves_and_pictures(command, reci
         ("wmf", [], {"radius": 10}),
         ("sd", ["--iterations", 2], {"iterations": 2}),
         ("sr", ["--scale", 4], {"scale": 4}),
+        ("dejpeg", ["--quality", 30], {"quality": 30}),
+        ("enlarge", [], {"scale": 2}),
         ("denoise", ["--sigma", 15, "--channels", 3], {"sigma": 15}),
     ],
 )

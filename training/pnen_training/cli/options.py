@@ -19,6 +19,7 @@ TASK_OPTIONS = {
     "mu": "static bandwidth",
     "nu": "dynamic bandwidth",
     "iterations": "number of solves",
+    "quality": "of the JPEG, or the lowest",
     "scale": "enlargement factor",
 }
 MODEL_OPTIONS = (

@@ -12,6 +12,7 @@ from torch import Tensor
 from pnen_runtime.pixels.conversion import to_float, with_channels
 
 from ..recipe import Recipe
+from .drawings import drawing
 from .pairs import Pair
 from .tasks import Task
 
@@ -67,12 +68,14 @@ class Patches:
         if recipe.recolour_share and rng.random() < recipe.recolour_share:
             order, negative = rng.permutation(channels), rng.random() < 0.5
             source, target = (1 - image[..., order] if negative else image[..., order] for image in (source, target))
+        if recipe.drawn_share and rng.random() < recipe.drawn_share:
+            source, target = self.task.pair(drawing(size * pair.scale, channels, rng))
         if rng.random() < recipe.flat_share:
             colour = rng.uniform(-0.2, 1.2, int(rng.choice((1, channels)))).clip(0, 1)  # often pure black or white
             source, target = np.full_like(source, colour), np.full_like(target, colour)
         if rng.random() < recipe.grey_share:
             source, target = with_channels(source, 1), with_channels(target, 1)
-        source = self.task.at(pair.strength).add_noise(source, rng)
+        source = self.task.at(pair.strength).spoil(source, target, rng)
         if (strength := self.task.strength) and (gain := strength.gain(pair.strength)) != 1:
             source, target = (np.add((image - 0.5) * gain, 0.5, dtype=np.float32) for image in (source, target))
         return with_channels(source, channels), with_channels(target, channels)

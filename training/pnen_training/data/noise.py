@@ -1,12 +1,11 @@
 """Noise for H×W×C images in [0, 1]: white and Gaussian, or as a camera leaves it in a finished photo."""
 
-import io
-
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
-from pnen_runtime.pixels.conversion import LUMA, from_float, to_float
+from pnen_runtime.pixels.conversion import LUMA
+
+from . import jpeg
 
 Pixels = NDArray[np.float32]
 
@@ -35,9 +34,9 @@ def camera(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
     if clean.shape[2] == 3:
         noise = _develop(noise, rng)
     if rng.random() < 0.6:  # the camera's own noise reduction, or a crop that was enlarged
-        noise = _blur(noise, rng.uniform(0.3, 1.0))
+        noise = blur(noise, rng.uniform(0.3, 1.0))
     if rng.random() < 0.3:  # sharpening
-        noise = noise + np.float32(rng.uniform(0.3, 1.5)) * (noise - _blur(noise, rng.uniform(0.8, 1.5)))
+        noise = noise + np.float32(rng.uniform(0.3, 1.5)) * (noise - blur(noise, rng.uniform(0.8, 1.5)))
     # Shot noise grows with the light and read noise does not; the tone curve's slope scales both.
     floor, gamma, toe = _log_uniform(rng, 0.002, 0.1), rng.uniform(1.8, 2.6), _log_uniform(rng, 0.1, 0.5)
     shoulder = rng.uniform(0, 0.8)
@@ -56,17 +55,17 @@ def _develop(noise: Pixels, rng: np.random.Generator) -> Pixels:
     if rng.random() < 0.8:
         rows, cols = np.indices(noise.shape[:2]) + rng.integers(2, size=(2, 1, 1))
         bayer = ((rows % 2 + cols % 2)[..., None] == np.arange(3)).astype(np.float32)
-        spread_out = _blur(noise * bayer, 0.7) / np.maximum(_blur(bayer, 0.7), 1e-3)
+        spread_out = blur(noise * bayer, 0.7) / np.maximum(blur(bayer, 0.7), 1e-3)
         # Good demosaicing carries each sample's fine detail into the other two colours.
         noise = spread_out + ((noise - spread_out) * bayer).sum(axis=2, keepdims=True) * np.float32(rng.random())
     luma = noise @ LUMA[:, None]
     chroma = (noise - luma) * np.float32(rng.uniform(0.4, 1.8))
     if rng.random() < 0.7:
-        chroma = _blur(chroma, width := rng.uniform(0.7, 3.0)) * np.float32(rng.uniform(1, 1 + width / 2))
+        chroma = blur(chroma, width := rng.uniform(0.7, 3.0)) * np.float32(rng.uniform(1, 1 + width / 2))
     return luma + chroma
 
 
-def _blur(image: Pixels, sigma: float) -> Pixels:
+def blur(image: Pixels, sigma: float) -> Pixels:
     reach = int(2.5 * sigma + 0.5)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     taps = (taps / taps.sum()).astype(np.float32)
@@ -79,10 +78,7 @@ def _blur(image: Pixels, sigma: float) -> Pixels:
 def _jpeg(image: Pixels, rng: np.random.Generator) -> Pixels:
     """The 8×8 blocks start anywhere, as in a cropped photo."""
     top, left = rng.integers(8, size=2)
-    levels = np.pad(from_float(image, np.dtype(np.uint8)), ((top, 0), (left, 0), (0, 0)), "edge")
-    options = {"quality": 100 - int(_log_uniform(rng, 1, 30)), "subsampling": int(rng.integers(3))}
-    Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0]).save(file := io.BytesIO(), "JPEG", **options)
-    return to_float(np.atleast_3d(np.asarray(Image.open(file)))[top:, left:])
+    return jpeg.saved(image, 100 - int(_log_uniform(rng, 1, 30)), int(rng.integers(3)), top, left)
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

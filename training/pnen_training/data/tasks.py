@@ -35,6 +35,8 @@ class Task:
             floor = 1 if key in ("kappa", "scale") else 0
             if not floor < value < math.inf:
                 raise ValueError(f"{key} must be above {floor}, got {value}")
+            if key == "quality" and not 1 <= value <= 100:
+                raise ValueError(f"quality must be from 1 to 100, got {value}")
             options[key] = type(options[key])(value)
         object.__setattr__(self, "options", options)
 
@@ -81,6 +83,13 @@ class Task:
 
     def add_noise(self, clean: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
         """The task's noise, if it has any."""
-        if not self.kind.noise:
-            return clean
-        return resolve_name(f"{__package__}.{self.kind.noise}")(clean, *self.options.values(), rng)
+        return self._spoilt(self.kind.noise, clean, rng) if self.kind.noise else clean
+
+    def spoil(
+        self, source: NDArray[np.float32], target: NDArray[np.float32], rng: np.random.Generator
+    ) -> NDArray[np.float32]:
+        """What a model is given for a pair: its input, with all that the task does to one at random."""
+        return self.add_noise(self._spoilt(self.kind.shrinking, target, rng) if self.kind.shrinking else source, rng)
+
+    def _spoilt(self, function: str, image: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+        return resolve_name(f"{__package__}.{function}")(image, *self.options.values(), rng)

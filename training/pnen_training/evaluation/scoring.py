@@ -4,6 +4,7 @@ import logging
 import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +35,12 @@ class Score:
     ssim: float
 
 
-def score(output: Image, target: Image, scale: int, quantize: bool = True) -> Score:
+def score(output: Image, target: Image, scale: int, quantize: bool = True, luma: bool = False) -> Score:
     """Of 8-bit images. Super-resolution is scored on the Y channel, without a border of `scale` pixels."""
     images = [to_float(from_float(x, np.dtype(np.uint8))) if quantize else x for x in (output, target)]
     if scale > 1:
         images = [x[scale:-scale, scale:-scale] for x in images]
+    if scale > 1 or luma:
         images = [x @ BT601_Y + 16 / 255 if x.shape[2] == 3 else x for x in images]
     return Score(psnr(*images), ssim(*images))
 
@@ -69,24 +71,23 @@ def evaluate(
         pair = load_pair(task, source, None if task.restores else channels)
         greyed += pair.greyed
         trimmed += [pair.path] * pair.trimmed
-        image, target = (
-            task.add_noise(to_float(pair.input), np.random.default_rng([seed, index])),
-            to_float(pair.target),
-        )
+        target = to_float(pair.target)
+        image = task.spoil(to_float(pair.input), target, np.random.default_rng([seed, index]))
+        scored = partial(score, target=target, scale=pair.scale, luma=task.kind.scored_on_luma)
         if min(target.shape[:2]) < SSIM_WINDOW + (2 * pair.scale if pair.scale > 1 else 0):
             raise PnenError(f"{pair.path} is too small to score: SSIM needs {SSIM_WINDOW}×{SSIM_WINDOW} pixels")
         name = pair.path.relative_to(folder).as_posix()
         if pair.scale > 1:
-            results.setdefault("bicubic", {})[name] = score(bicubic(image, *target.shape[:2]), target, pair.scale)
+            results.setdefault("bicubic", {})[name] = scored(bicubic(image, *target.shape[:2]))
         else:  # clipping would flatter a noisy input
-            results.setdefault("input", {})[name] = score(image, target, 1, quantize=not task.kind.noise)
+            results.setdefault("input", {})[name] = scored(image, quantize=not task.kind.noise)
         outputs = {method: predict(image) for method, predict in predictors.items()}
         for method, output in outputs.items():
             if output.shape != target.shape:
                 raise PnenError(f"the model enlarges by {len(output) // len(image)}, and task {task} by {pair.scale}")
             if not np.isfinite(output).all():
                 raise PnenError(f"the model gives NaN or infinite values on {pair.path}")
-            results.setdefault(method, {})[name] = score(output, target, pair.scale)
+            results.setdefault(method, {})[name] = scored(output)
         if look:
             look(pair, image, outputs)
     report_trimmed(trimmed)

@@ -43,11 +43,9 @@ class Monitor:
         for index, pair in enumerate(run.validation):
             size, scale = LONGEST // pair.scale, pair.scale
             y, x = (max(0, length - size) // 2 for length in pair.input.shape[:2])
-            source = run.start.task.add_noise(
-                to_float(pair.input[y : y + size, x : x + size]), np.random.default_rng(index)
-            )
-            target = pair.target[y * scale : (y + size) * scale, x * scale : (x + size) * scale]
-            self.samples.append((source, to_float(target)))
+            source = to_float(pair.input[y : y + size, x : x + size])
+            target = to_float(pair.target[y * scale : (y + size) * scale, x * scale : (x + size) * scale])
+            self.samples.append((run.start.task.spoil(source, target, np.random.default_rng(index)), target))
         self.board = SummaryWriter(log_folder, purge_step=step or None)
         if "initial_psnr" not in self.history:
             self.history["initial_psnr"] = self._validate(step)

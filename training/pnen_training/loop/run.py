@@ -94,8 +94,8 @@ def prepare(request: Request, team: Team | None = None) -> Run:
 
 
 def _beats_doing_nothing(start: Checkpoint, pair: Pair) -> bool:
-    source = start.task.add_noise(to_float(pair.input[:TRIED, :TRIED]), np.random.default_rng(0))
     target = to_float(pair.target[: TRIED * pair.scale, : TRIED * pair.scale])
+    source = start.task.spoil(to_float(pair.input[:TRIED, :TRIED]), target, np.random.default_rng(0))
     return psnr(run_model(start.model.eval(), source), target) > psnr(bicubic(source, *target.shape[:2]), target) + 0.5
 
 

@@ -1,0 +1,59 @@
+"""Made-up text and line art. Photos hold none, and a model that has seen only those gives it ghost strokes."""
+
+import string
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from pnen_runtime.pixels.conversion import to_float, with_channels
+
+LETTERS = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits, *".,:-/()%", *" " * 18]
+FINER = 4
+"""Curves are drawn this many times as large, and shrunk, which smooths their edges."""
+
+Colour = tuple[int, ...]
+
+
+@cache
+def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    return ImageFont.load_default(size)
+
+
+def _colour(rng: np.random.Generator, near: int) -> Colour:
+    """Mostly the grey level `near`, as paper and ink are."""
+    if rng.random() < 0.35:
+        return tuple(rng.integers(256, size=3).tolist())
+    return (int(np.clip(rng.normal(near, 20), 0, 255)),) * 3
+
+
+def _curves(side: int, paper: Colour, ink: int, rng: np.random.Generator) -> Image.Image:
+    picture = Image.new("RGB", (side * FINER,) * 2, paper)
+    pen = ImageDraw.Draw(picture)
+    for _ in range(rng.integers(8)):
+        points = rng.uniform(-0.3, 1.3, (3, 2)) * side * FINER
+        box, width = np.sort(points[:2], axis=0).ravel().tolist(), int(rng.uniform(0.7, 4) * FINER)
+        line, fill = _colour(rng, ink), _colour(rng, 255 - ink) if rng.random() < 0.4 else None
+        if rng.random() < 0.5:
+            pen.ellipse(box, fill, line, width)
+        else:
+            pen.line(points.ravel().tolist(), line, width, joint="curve")
+    return picture.reduce(FINER)
+
+
+def drawing(side: int, channels: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """A square of curves, then of rules and lines of text, which lie on the pixel grid as a screenshot's do."""
+    ink = 10 if rng.random() < 0.7 else 245
+    picture = _curves(side, _colour(rng, 255 - ink), ink, rng)
+    pen = ImageDraw.Draw(picture)
+    for _ in range(rng.integers(4)):
+        box = np.sort(rng.integers(-side // 2, side * 3 // 2, (2, 2)), axis=0).ravel().tolist()
+        pen.rectangle(box, outline=_colour(rng, int(rng.choice((ink, 180)))), width=int(rng.integers(1, 5)))
+    top = int(rng.integers(-8, side))
+    while top < side and rng.random() < 0.85:
+        size, bold = round(np.exp(rng.uniform(np.log(10), np.log(56)))), rng.random() < 0.2
+        text = "".join(rng.choice(LETTERS, 3 * side // size + 2))
+        pen.text((-rng.integers(size), top), text, _colour(rng, ink), _font(size), stroke_width=bold * (size // 20))
+        top += round(size * rng.uniform(1.1, 1.8))
+    return to_float(with_channels(np.asarray(picture), channels))
