@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import PnenError, first_line
@@ -91,9 +90,9 @@ class Session:
         except Exception as error:  # onnxruntime's exceptions have no common base
             raise PnenError(f"{path.name} does not load: {first_line(error)}") from error
 
-    def run(self, batch: NDArray[np.float32]) -> NDArray[np.float32]:
+    def run(self, batch: NDArray[Any], **others: NDArray[Any]) -> NDArray[Any]:
         try:
-            return self.session.run([OUTPUT], {INPUT: batch})[0]
+            return self.session.run([OUTPUT], {INPUT: batch, **others})[0]
         except Exception as error:
             exhausted = isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))
             raise OutOfMemory("out of memory") if exhausted else PnenError(first_line(error)) from error

@@ -10,7 +10,7 @@
 
 enum { ORT_OLDEST = 24 }; /* the minor version of the release, which is also the version of its table */
 enum { ORT_LOG_ERROR = 3, ORT_LOG_FATAL = 4 };
-enum { ORT_DEVICE_ALLOCATOR = 0, ORT_DEFAULT_MEMORY = 0, ORT_FLOAT = 1, ORT_NO_OPTIMISATION = 0 };
+enum { ORT_DEVICE_ALLOCATOR = 0, ORT_DEFAULT_MEMORY = 0, ORT_FLOAT = 1, ORT_UINT8 = 2, ORT_NO_OPTIMISATION = 0 };
 
 typedef struct OrtStatus OrtStatus; /* null is success */
 typedef struct OrtEnv OrtEnv;
@@ -49,8 +49,10 @@ typedef struct {
     X( 24, OrtStatus *, SetIntraOpNumThreads, (OrtOptions *, int)) \
     X( 49, OrtStatus *, CreateTensorWithDataAsOrtValue, (const OrtMemory *, void *, size_t bytes, \
                                                          const int64_t *shape, size_t rank, int type, OrtValue **)) \
+    X( 68, OrtStatus *, CreateMemoryInfo, (const char *name, int allocator, int device, int memory, OrtMemory **)) \
     X( 69, OrtStatus *, CreateCpuMemoryInfo, (int allocator, int memory, OrtMemory **)) \
     X( 93, void, ReleaseStatus, (OrtStatus *)) \
+    X( 94, void, ReleaseMemoryInfo, (OrtMemory *)) \
     X( 95, void, ReleaseSession, (OrtSession *)) \
     X( 96, void, ReleaseValue, (OrtValue *)) \
     X(100, void, ReleaseSessionOptions, (OrtOptions *)) \
