@@ -150,9 +150,9 @@ def _stop_requests() -> Iterator[threading.Event]:
         requested.set()
 
     numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    previous = {
-        number: signal.signal(number, handle) for number in numbers if signal.getsignal(number) != signal.SIG_IGN
-    }
+    # A run under nohup is to outlive its terminal. One that a script put in the background still takes `kill -INT`.
+    heeded = (number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN)
+    previous = {number: signal.signal(number, handle) for number in heeded}
     try:
         yield requested
     finally:
