@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 import numpy as np
@@ -30,8 +30,9 @@ from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
 from pnen_training.loop.request import Request
 from pnen_training.loop.run import Run, prepare
+from pnen_training.models.base import Model
 from pnen_training.models.block import BlockConfig
-from pnen_training.models.network import Network
+from pnen_training.models.presets import build_model
 from pnen_training.models.unet import UNet, UNetConfig
 
 TASK = Task("l0")
@@ -39,10 +40,8 @@ STRENGTHS = (1.0, 4.0)
 TRIAL_STEPS = 30
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
-BLOCK = BlockConfig(scales=(2, 4, 8), key_width=16, value_width=16, pyramid="recursive", window=32, window_stride=16)
-BODY = UNetConfig(
-    width=32, widths=(48, 64), units=(1, 1, 2), fold=2, normalize=True, gate=True, exact=True, colour=True
-)
+BODY = cast(UNetConfig, build_model("unet-pnb", units=(1, 1, 2)).config)
+BLOCK = cast(BlockConfig, BODY.block)
 FOURTH_LEVEL = {"widths": (48, 64, 80), "units": (1, 1, 2, 2)}
 
 
@@ -116,7 +115,7 @@ def relative_time(variant: Variant, run: Run) -> float:
     return float(times[0] / times[1])
 
 
-def scores(model: Network, pairs: list[Pair]) -> list[float]:
+def scores(model: Model, pairs: list[Pair]) -> list[float]:
     """PSNR at each of `STRENGTHS`."""
 
     def at(strength: float) -> float:
@@ -152,7 +151,7 @@ def study(
 ) -> None:
     torch.set_num_threads(1)
     tune_process()
-    recipe = {"steps": budget, "strengths": STRENGTHS, "patch": 256, "batch": 2}
+    recipe = {"steps": budget, "strengths": STRENGTHS}
     run = prepare(Request("l0", data, runs / "unused.pt", model_options={"arch": "unet-pnb"}, recipe_options=recipe))
     tests = list(load_pairs(TASK, list_sources(TASK, test), 3)) if test else []
     sets = ["validation", "test"] if test else ["validation"]

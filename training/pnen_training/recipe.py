@@ -98,6 +98,8 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     # An L1 term on flat patches would pull a hundred times as hard as a photo does, and never fade.
     recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3, flat_weight=0.0)
     changes = dict(TASKS[task].unet_recipe)
+    if changes.pop("large_patches", False):  # a filter flattens whole regions, so a patch holds a whole window
+        changes |= {"patch": 4 * grid, "batch": 2}
     if changes.pop("trims", False):  # padding repeats the last row, whose detail then looks like stripes
         changes["most_trimmed"] = grid - 1
     return replace(recipe, **changes)

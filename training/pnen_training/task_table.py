@@ -38,11 +38,11 @@ class TaskKind:
     recipe: Mapping[str, Any] = field(default_factory=dict)
     """What the fast recipe changes for this task."""
     unet_recipe: Mapping[str, Any] = field(default_factory=dict)
-    """What it changes beyond that for a U."""
+    """What it changes beyond that for a U, with two switches that `recipe.unet_recipe` explains."""
 
 
 _SMOOTHING = {"gradient_weight": 0.05, "flat_share": 0.06, "flat_weight": 0.1}
-_U_SMOOTHING = {"gradient_weight": 0.02}
+_U_SMOOTHING = {"large_patches": True, "gradient_weight": 0.02}
 _RESTORING = {"flat_share": 0.02, "grey_share": 0.2}
 _U_RESTORING = {"trims": True, "each_patch": True, "early_share": 0.6, "grey_share": 0.12}
 _U_ENLARGING = _U_RESTORING | {"candidates": 4}

@@ -100,5 +100,5 @@ def _has_the_model(request: Request, model: Model) -> bool:
     options: dict[str, Any] = {"channels": config.channels, **request.model_options}
     asked = build_model(scale=config.scale, **options).config
     if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
-        asked = as_in_format_2(asked)  # which is what the same options gave when the run began
+        return config in as_in_format_2(asked)
     return asked == config

@@ -24,7 +24,7 @@ _BLOCKS = {
     "released": BlockConfig(key_width=32, value_width=64, pyramid="strided", shared_query=False),
     "small": BlockConfig(key_width=16, value_width=16, pyramid="recursive", window=32, window_stride=24),
 }
-_UNET_BLOCK = replace(_BLOCKS["small"], scales=(1, 2, 4), window=16, window_stride=8)
+_UNET_BLOCK = replace(_BLOCKS["small"], window_stride=16)
 """Windows that overlap by half fade into each other everywhere, so that their grid does not show."""
 _SMALL: dict[str, dict[str, Any]] = {
     "pnen": {"width": 48, "exit_width": 32, "batch_norm": False},
@@ -111,9 +111,16 @@ def _block(kind: str, config: BlockConfig, scales: Sequence[int] | None, pyramid
     return None
 
 
-def as_in_format_2(config: UNetConfig) -> UNetConfig:
-    """The U that the same options of `build_model` gave in the releases that wrote checkpoint format 2."""
-    return replace(config, exact=False, colour=False)
+def as_in_format_2(config: UNetConfig) -> list[UNetConfig]:
+    """The U's that the same options of `build_model` may have given in the releases that wrote checkpoint format 2.
+
+    Their block had windows of 16, and unless told the scales 1, 2 and 4.
+    """
+    blocks = [block := config.block]
+    if block and block.window_stride == _UNET_BLOCK.window_stride:
+        choices = (block.scales, (1, 2, 4)) if block.scales == _UNET_BLOCK.scales else (block.scales,)
+        blocks = [replace(block, scales=scales, window=16, window_stride=8) for scales in choices]
+    return [replace(config, exact=False, colour=False, block=block) for block in blocks]
 
 
 def describe(config: ModelConfig) -> dict[str, Any]:
