@@ -71,3 +71,13 @@ def photos(tmp_path_factory):
     for index in range(6):
         write_image(folder / f"{index}.png", photo[50 * index :, 90 * index :][:64, :80])
     return folder
+
+
+@pytest.fixture(scope="session")
+def framed(exported, tmp_path_factory):
+    """The manifest of that export again, with an FP16 graph for frames of 45×30. Not to be changed."""
+    from pnen_export.cli.export import main
+
+    folder = tmp_path_factory.mktemp("framed")
+    assert main(["--from", str(exported / "tiny.json"), "--fp16", "--frames", "45x30", "-o", str(folder)]) == 0
+    return folder / "tiny.json"

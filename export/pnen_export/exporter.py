@@ -24,6 +24,7 @@ from pnen_runtime.version import __version__
 from pnen_training.models.network import Network
 
 from . import sources
+from .frames import FrameGate, check_size, gated, with_frames
 from .gate import Gate, blocks_export, gates, without_blow_ups
 from .layered import LayeredRoute
 from .ordering import by_speed
@@ -63,6 +64,8 @@ def _export(source: Source, request: Request) -> Result:
         spec = route.describe(source.task, request.context)
     except ValueError as error:
         raise PnenError(str(error)) from error
+    if request.frames:
+        check_size(request.frames, spec)
     if not (source.model or request.value_range):
         run = partial(run_tiled, reference, spec, max_pixels=sys.maxsize)
         notice_range(run, sample_images.photo(source.task, spec.channels), spec.scale, source.name)
@@ -87,8 +90,12 @@ def _export(source: Source, request: Request) -> Result:
         manifest = replace(manifest, variants=tuple(checked))
         if not route.known_fastest:
             manifest = by_speed(manifest, staged.folder)
+        if request.frames:
+            options = request.plan if build_plan else None
+            manifest = with_frames(manifest, preferred(manifest, request.plan), request.frames, staged, options)
+            manifest = gated(manifest, FrameGate(spec, samples, reference, source.judge), staged)
         staged.publish(manifest)
-    return Result(staged.destination / f"{staged.name}.json", manifest, manifest.variants)
+    return Result(staged.destination / f"{staged.name}.json", manifest, manifest.all_variants())
 
 
 def _choose_route(source: Source, request: Request) -> tuple[Route, str]:

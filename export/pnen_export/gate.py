@@ -4,11 +4,13 @@ import logging
 import math
 import statistics
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,7 +64,9 @@ def judged(variant: Variant, min_psnr: float | None = None) -> Variant:
         if (variant.backend, variant.precision) == ("cpu", "bf16") and check.simulated_psnr is not None:
             worst = min(worst, check.simulated_psnr)
         check = replace(check, status=PASSED if worst >= (check.min_psnr or 0) else FAILED)
-    return replace(variant, check=check)
+    # An older release would report a failed variant as a fallback, and this one came unasked.
+    ruled_on = variant.backend == "webgpu" and check.status != NOT_VALIDATED
+    return replace(variant, check=check, auto=check.status == PASSED if ruled_on else variant.auto)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,62 @@ class Outcome:
     worst_sample: NDArray[np.float32] | None = None
 
 
-class Gate:
+Pair = tuple[NDArray[np.float32], NDArray[np.float32]]
+"""A variant's result, and the reference's."""
+
+
+class Judge(ABC):
+    """Scores a variant on trials that a subclass runs."""
+
+    against: str
+    """The reference's name."""
+
+    def open(self, variant: Variant, manifest: Manifest, folder: Path) -> Any:
+        return open_variant(variant, manifest, folder)
+
+    @abstractmethod
+    def measure(self, backend: Any) -> dict[str, Pair]: ...
+
+    def sample(self, name: str) -> NDArray[np.float32] | None:
+        """The network's input in that trial, if a failure can be traced on it."""
+        return None
+
+    def check(self, variant: Variant, manifest: Manifest, folder: Path, excuse: str | None = None) -> Outcome:
+        """Run `variant` if this machine can and there is no `excuse`, against the `min_psnr` of its present check."""
+        blank = Check(min_psnr=variant.check.min_psnr, simulated_psnr=variant.check.simulated_psnr)
+
+        def outcome(sample: str | None = None, **found: object) -> Outcome:
+            check = replace(blank, **found)  # type: ignore[arg-type]
+            return Outcome(judged(replace(variant, check=check)), self.sample(sample) if sample else None)
+
+        if excuse:
+            return outcome(status=NOT_VALIDATED, note=excuse)
+        try:
+            backend = self.open(variant, manifest, folder)
+        except PnenError as error:
+            return outcome(status=_after(error, variant), note=str(error))
+        plan = manifest.plan if variant.backend == "tensorrt" else None
+        machine = probe_builder(plan.builder) if plan else probe(variant.backend)
+        try:
+            with closing(backend), np.errstate(invalid="ignore"):
+                pairs = self.measure(backend)
+        except PnenError as error:
+            return outcome(status=_after(error, variant), note=str(error))
+
+        scores = {name: psnr(*pair) for name, pair in pairs.items()}
+        if broken := next((name for name, score in scores.items() if math.isnan(score)), None):
+            return outcome(broken, status=FAILED, note=f"NaN or infinite values on {broken}")
+        worst = min(scores, key=scores.__getitem__)
+        return outcome(
+            worst,
+            worst_psnr=round(scores[worst], 2),
+            mean_psnr=round(statistics.fmean(scores.values()), 2),
+            max_error=max(float(np.abs(result - expected).max()) for result, expected in pairs.values()),
+            note=f"worst on {worst}; {machine}, against {self.against}",
+        )
+
+
+class Gate(Judge):
     def __init__(self, spec: ModelSpec, samples: Samples, reference: Network, against: str) -> None:
         self.spec, self.against, self.trials = spec, against, trials(samples, spec.strength)
         if spec.tiles:
@@ -91,40 +150,12 @@ class Gate:
             results[name] = trial.shrunk(run_tiled(network, self.spec, trial.image, trial.image.size, longest))
         return results
 
-    def check(self, variant: Variant, manifest: Manifest, folder: Path, excuse: str | None = None) -> Outcome:
-        """Run `variant` if this machine can and there is no `excuse`, against the `min_psnr` of its present check."""
-        blank = Check(min_psnr=variant.check.min_psnr, simulated_psnr=variant.check.simulated_psnr)
+    def measure(self, backend: Any) -> dict[str, Pair]:
+        results = self._run(backend.run, backend.max_side)
+        return {name: (results[name], expected) for name, expected in self._reference(backend.max_side).items()}
 
-        def outcome(sample: str | None = None, **found: object) -> Outcome:
-            check = replace(blank, **found)  # type: ignore[arg-type]
-            return Outcome(judged(replace(variant, check=check)), self.trials[sample].image if sample else None)
-
-        if excuse:
-            return outcome(status=NOT_VALIDATED, note=excuse)
-        try:
-            backend = open_variant(variant, manifest, folder)
-        except PnenError as error:
-            return outcome(status=_after(error, variant), note=str(error))
-        plan = manifest.plan if variant.backend == "tensorrt" else None
-        machine = probe_builder(plan.builder) if plan else probe(variant.backend)
-        try:
-            with closing(backend), np.errstate(invalid="ignore"):
-                results = self._run(backend.run, backend.max_side)
-        except PnenError as error:
-            return outcome(status=_after(error, variant), note=str(error))
-
-        expected = self._reference(backend.max_side)
-        scores = {name: psnr(result, expected[name]) for name, result in results.items()}
-        if broken := next((name for name, score in scores.items() if math.isnan(score)), None):
-            return outcome(broken, status=FAILED, note=f"NaN or infinite values on {broken}")
-        worst = min(scores, key=scores.__getitem__)
-        return outcome(
-            worst,
-            worst_psnr=round(scores[worst], 2),
-            mean_psnr=round(statistics.fmean(scores.values()), 2),
-            max_error=max(float(np.abs(result - expected[name]).max()) for name, result in results.items()),
-            note=f"worst on {worst}; {machine}, against {self.against}",
-        )
+    def sample(self, name: str) -> NDArray[np.float32] | None:
+        return self.trials[name].image
 
 
 def _after(error: PnenError, variant: Variant) -> str:
@@ -136,16 +167,15 @@ def _after(error: PnenError, variant: Variant) -> str:
     machine = isinstance(error, Unavailable | WrongMachine) or (
         isinstance(error, OutOfMemory) and variant.backend != "cpu"
     )
-    return NOT_VALIDATED if machine or variant.backend in ("cuda", "openvino") else FAILED
+    return NOT_VALIDATED if machine or variant.backend in ("cuda", "webgpu", "openvino") else FAILED
 
 
 def blocks_export(variant: Variant, manifest: Manifest) -> bool:
-    """BF16 comes unasked with every export, so failing only rules it out. So does OpenVINO's failing on a plain graph,
-    whose operators are not of our choosing."""
+    """BF16 and WebGPU come unasked with every export, so failing only rules them out. So does OpenVINO's failing on a
+    plain graph, whose operators are not of our choosing."""
     plain = manifest.about.get("route", "").startswith("plain")
-    return (
-        variant.check.status == FAILED and variant.precision != "bf16" and not (plain and variant.backend == "openvino")
-    )
+    unasked = variant.precision == "bf16" or variant.backend == "webgpu" or (plain and variant.backend == "openvino")
+    return variant.check.status == FAILED and not unasked
 
 
 def describe_failure(variant: Variant) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from pnen_runtime.cli.values import width_and_height
 from pnen_runtime.errors import PnenError
 from pnen_training.choices import SCOPES
 
@@ -36,6 +38,7 @@ def export(
     require_tensorrt: bool = False,
     device: int | None = None,
     max_side: int | None = None,
+    frames: tuple[int, int] | str | None = None,
     workspace: int | None = None,
     timing_cache: PathLike | None = None,
     hardware_compatible: bool = False,
@@ -55,6 +58,7 @@ def export(
     The keywords are the flags of `pnen-export`. `value_range` is `--range`, for a network whose pixels are not in
     [0, 1]. `channels`, `scale`, `multiple` and `context` are found by trying the model, unless you give them:
     `multiple` is what an image's sides are padded to, and `context` the pixels that a tile reads beyond its part.
+    `frames` is a width and a height, as `(1920, 1080)` or "1920x1080".
     Raises PnenError for what cannot be exported, and leaves an earlier export as it was.
     """
     counts = {"channels": channels, "scale": scale, "multiple": multiple, "context": context}
@@ -95,11 +99,20 @@ def export(
         source, folder, fp16, int8, calibration, _path(images), min_psnr, attention, plan, name_of_files, **sizes
     )
     request = replace(request, value_range=None if value_range is None or tuple(value_range) == (0, 1) else value_range)
+    request = replace(request, frames=None if frames is None else _frame_size(frames))
     with on_device(device):
         result = export_module(model, request) if isinstance(model, nn.Module) else export_checkpoint(request)
     if triton is not None:
         write_repository(Path(triton), result.path, result.manifest)
     return result.path
+
+
+def _frame_size(frames: Any) -> tuple[int, int]:
+    with suppress(TypeError, ValueError):
+        width, height = width_and_height(frames) if isinstance(frames, str) else frames
+        if all(isinstance(side, Integral) and int(side) >= 1 for side in (width, height)):
+            return int(width), int(height)
+    raise ValueError(f"frames must be a width and a height, each a whole number from 1 up, got {frames!r}")
 
 
 def _path(value: PathLike | None) -> Path | None:

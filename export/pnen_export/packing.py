@@ -27,7 +27,7 @@ FEWEST_VALUES = 256
 
 def pack(manifest_path: Path, checkpoint: Path, destination: Path) -> Manifest:
     """Write the export and its checkpoint to `destination`, with one copy of each weight that they share."""
-    manifest = replace(read_manifest(manifest_path), plan=None)
+    manifest = replace(read_manifest(manifest_path), plan=None, frames=None)
     with stage(destination, manifest_path.stem) as staged:
         weights = staged.write(f"{staged.name}.pt", stored := checkpoint.read_bytes())
 
@@ -43,9 +43,9 @@ def pack(manifest_path: Path, checkpoint: Path, destination: Path) -> Manifest:
 
 
 def copy_whole(manifest: Manifest, folder: Path, staged: Stage) -> Manifest:
-    """Copy an export to the stage, with each graph holding its own weights."""
-    if manifest.plan:
-        staged.write(manifest.plan.file.name, manifest.plan.file.verified(folder).read_bytes())
+    """Copy an export to the stage, with each graph holding its own weights. The one for frames is left to be made."""
+    for plan in filter(None, (manifest.plan, manifest.frames.plan if manifest.frames else None)):
+        staged.write(plan.file.name, plan.file.verified(folder).read_bytes())
     if (path := manifest.verified_weights(folder)) is None:
         return _rewrite(manifest, folder, staged, bytes)
     stored = path.read_bytes()

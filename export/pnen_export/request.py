@@ -37,6 +37,8 @@ class Request:
     context: int | None = None
     value_range: tuple[float, float] | None = None
     """Black and white as the network has them, if not 0 and 1."""
+    frames: tuple[int, int] | None = None
+    """The width and height of the frames that get a graph and a plan of their own."""
 
     def destination(self, source: Path, checkpoint_sha256: str | None) -> Path:
         """Beside the source, but never inside the package."""

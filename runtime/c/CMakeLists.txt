@@ -54,7 +54,7 @@ if(NOT WIN32) # where a plug-in named pnen.dll could not load a library of that 
 endif()
 
 # The Python package takes its inner loops from libpnen.
-add_library(pnen_planes MODULE python/planes.c python/yuv.c src/planes.c)
+add_library(pnen_planes MODULE python/colours.c python/planes.c python/yuv.c src/colours.c src/planes.c)
 target_include_directories(pnen_planes PRIVATE include src)
 target_link_libraries(pnen_planes PRIVATE pnen_os)
 set_target_properties(pnen_planes PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)

@@ -41,7 +41,9 @@ static pnen_status process(pnen_engine *engine, size_t *tiles) {
     pnen_settings settings = PNEN_SETTINGS_INIT;
     settings.wrap = number("wrap"), settings.progress = note_tiles, settings.user = tiles;
     if (text("strength")) settings.strength = atof(text("strength"));
-    pnen_status status = pnen_process_with(engine, &input, number("in_place") ? &input : &output, &settings);
+    pnen_status status = number("on_device")
+                             ? pnen_process_on_device(engine, &input, &output, NULL, NULL)
+                             : pnen_process_with(engine, &input, number("in_place") ? &input : &output, &settings);
     fwrite(number("in_place") ? in : out, 1, output_size, stdout);
     free(in);
     free(out);

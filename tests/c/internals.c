@@ -59,7 +59,7 @@ static void preload_from(const char *packages) {
 
 static void wrapped(Bytes content) {
     Bytes model;
-    EXPECT_OK(wrap_plan(content, &(ModelSpec){.channels = 3}, &model));
+    EXPECT_OK(wrap_plan(content, &(ModelSpec){.channels = 3}, NULL, &model));
     fwrite(model.data, 1, model.size, stdout);
     free_bytes(model);
 }

@@ -4,11 +4,14 @@ A rehearsal takes the same steps without a GPU, so that these tests cannot rot: 
 CPU runs the graph that it was built from. It says nothing of how a plan runs.
 """
 
+import ctypes
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import torch
 from tiny import lively, noise
 
 import pnen_runtime
@@ -19,6 +22,8 @@ from pnen_runtime.backends.tensorrt import probe_builder
 from pnen_runtime.choices import BUILDERS
 from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.exports.manifest import read_manifest
+from pnen_runtime.native import library_path
+from pnen_runtime.pixels.colours import with_opaque_alpha
 from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.running.tiling import smallest_side
 from pnen_training import load_checkpoint, save_checkpoint
@@ -142,3 +147,78 @@ def test_onnxruntime_on_cuda_matches_pytorch(real, precision, least):
         need("cuda", probe_cuda)
     engine, image = Machine("none", real).load("l0", "cuda", precision), PHOTO if real else PHOTO[:100, :130]
     assert psnr(engine(image), run_model(load_checkpoint("l0"), image)) >= least
+
+
+@pytest.fixture
+def frames(machine, tmp_path):
+    """An export of l0-tiny for frames, such a frame, and the CPU's engine to compare with."""
+    height, width = (1080, 1920) if machine.real else (36, 64)
+    machine.export("--from", "l0-tiny", "--frames", f"{width}x{height}", "-o", tmp_path)
+    frame = (np.pad(PHOTO, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width] * 255).astype(np.uint8)
+    return tmp_path / "l0-tiny.json", frame, pnen_runtime.load("l0-tiny", backend="cpu", precision="fp32")
+
+
+def alike(a, b):
+    return psnr(a / 255, b / 255) >= 48
+
+
+def test_a_plan_for_frames_serves_two_threads_at_changing_strengths(machine, frames):
+    manifest, frame, reference = frames
+    assert read_manifest(manifest).frames.variants[0].check.status == ("passed" if machine.real else "not validated")
+    jobs = [(frame, 1), (frame[::-1], 4), (with_opaque_alpha(frame), 0.25), (255 - frame, 1)]
+    backend = "tensorrt" if machine.real else "cpu"
+    with pnen_runtime.load(manifest.with_suffix(".frames.onnx"), backend=backend, strict=True) as engine:
+        with ThreadPoolExecutor(2) as pool:  # twice each, so that both lanes come to replay their graph
+            results = list(pool.map(lambda job: engine(job[0], strength=job[1]), jobs * 2))
+        assert ".frames." in repr(engine)
+        expected = [reference(image, strength=strength) for image, strength in jobs]
+        assert all(map(alike, results, expected * 2))
+        assert alike(engine(frame[1:]), reference(frame[1:])) and ".frames." not in repr(engine)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("machine", BUILDERS, indirect=True)
+def test_a_frame_on_the_gpu_stays_there_on_the_callers_stream(frames):
+    manifest, frame, reference = frames
+    with pnen_runtime.load(manifest, strict=True) as engine, torch.cuda.stream(stream := torch.cuda.Stream()):
+        for strength in (1, 2, 4):
+            result = engine(255 - torch.tensor(255 - frame).cuda(), strength=strength, stream=stream.cuda_stream)
+            assert result.is_cuda and alike(result.cpu().numpy(), reference(frame, strength=strength))
+
+
+class Image(ctypes.Structure):
+    """pnen_image."""
+
+    _fields_ = (
+        ("data", ctypes.c_void_p),
+        *((name, ctypes.c_ssize_t) for name in ("width", "height", "stride")),
+        *((name, ctypes.c_int) for name in ("layout", "sample")),
+    )
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("machine", ["tensorrt"], indirect=True)
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_libpnen_runs_a_plan_for_frames_from_either_memory(frames, device):
+    manifest, frame, reference = frames
+    pnen, engine, stream = ctypes.CDLL(library_path("pnen")), ctypes.c_void_p(), torch.cuda.Stream()
+    pnen.pnen_last_error.restype = ctypes.c_char_p
+    assert pnen.pnen_open(bytes(manifest), None, ctypes.byref(engine)) == 0, pnen.pnen_last_error()
+    process = pnen.pnen_process_on_device if device == "cuda" else pnen.pnen_process
+    for picture in (frame, 255 - frame, frame // 2):
+        with torch.cuda.stream(stream):
+            tensors = [torch.tensor(picture, device=device) for _ in range(2)]
+        images = (ctypes.byref(Image(tensor.data_ptr(), 1920, 1080, 3 * 1920, 2, 1)) for tensor in tensors)
+        assert process(engine, *images, None, ctypes.c_void_p(stream.cuda_stream)) == 0, pnen.pnen_last_error()
+        assert alike(tensors[1].cpu().numpy(), reference(picture))
+    pnen.pnen_close(engine)
+
+
+@pytest.mark.gpu
+def test_onnxruntime_on_cuda_takes_the_graph_for_frames(tmp_path):
+    need("cuda", probe_cuda)
+    assert main(["--from", "l0-tiny", "--frames", "64x36", "--builder", "none", "-o", str(tmp_path)]) == 0
+    engine = pnen_runtime.load(tmp_path / "l0-tiny.json", backend="cuda", strict=True)
+    frame = (PHOTO[:36, :64] * 255).astype(np.uint8)
+    assert alike(engine(frame, strength=2), pnen_runtime.load("l0-tiny", backend="cpu")(frame, strength=2))
+    assert ".frames." in repr(engine)

@@ -36,6 +36,7 @@ from ..plans import PlanOptions
 from ..request import Request, Result
 from ..retarget import retarget
 from .field import Contender, Setup, classical, missing_peer, our_variants, peers
+from .host import HostWork, measure_host_work
 from .peers import export_plain
 from .race import Ratio, Row, fastest_by_each_method, heat, race, ratios, sized
 from .split import Split, measure_split
@@ -71,6 +72,7 @@ class Report:
     results: list[Row]
     split: Split
     startup: Startup
+    host: HostWork
     ratios: list[Ratio]
     missing: str | None
     """Why some ratios are left out."""
@@ -112,7 +114,10 @@ def benchmark(settings: Settings) -> Report:
         failed += [peer.name for peer in theirs if peer.name not in {row.name for row in rows}]
         missing = f"{failed[0]} failed" if failed else missing_peer()
         rows = fastest_by_each_method(rows) if settings.best_only else rows
-        return Report(rows, split, measure_startup(setup, image, settings.rounds), ratios(rows, not missing), missing)
+        startup = measure_startup(setup, image, settings.rounds)
+        return Report(
+            rows, split, startup, measure_host_work(spec, settings.rounds), ratios(rows, not missing), missing
+        )
 
 
 def _exported(request: Request) -> Result:

@@ -108,12 +108,13 @@ def peers(authors_method: bool, compile_too: bool) -> list[Contender]:
 
     stock = {"tensorrt": ("fp32", "fp16"), "cuda": ("fp32", "fp16"), "openvino": ("fp32", "bf16")[: 1 + cpu_has_bf16()]}
     found = []
-    for backend in filter(_works, BACKENDS):
+    backends = [backend for backend in BACKENDS if backend != "webgpu"]  # no stock runtime is set up for it here
+    for backend in filter(_works, backends):
         device = "cuda" if backend in ("tensorrt", "cuda") else "cpu"
         for precision in stock.get(backend, ("fp32",)):
             for kind, name in (("graph", "our graph"), ("plain", "plain export"))[: 1 + authors_method]:
                 found.append(Contender(f"{name}, {backend} {precision}", kind, None, device, precision, backend))
-    if absent := [backend for backend in BACKENDS if not _works(backend)]:
+    if absent := [backend for backend in backends if not _works(backend)]:
         log.info("not timing %s, which pnen-info explains", ", ".join(absent))
     if not authors_method:
         return found

@@ -3,13 +3,15 @@
 from pnen_runtime.cli.report import figure, table
 
 from .benchmark import Report
+from .host import HostWork
 from .race import Row
 from .split import Split
 from .startup import SIDE, Startup
 
 
 def describe(report: Report, pixels: int) -> str:
-    return "\n\n".join((_race(report.results, pixels), _ratios(report), _split(report.split), _startup(report.startup)))
+    races = _race(report.results, pixels), _ratios(report)
+    return "\n\n".join((*races, _split(report.split), _host(report.host), _startup(report.startup)))
 
 
 def _race(rows: list[Row], pixels: int) -> str:
@@ -40,6 +42,16 @@ def _split(split: Split) -> str:
     ]
     scaling = f"\nall threads are {split.thread_gain:.2f}× as fast as one" if split.thread_gain else ""
     return table([heading, *rows]) + scaling
+
+
+def _host(host: HostWork) -> str:
+    return table(
+        [
+            [f"host work for a {host.width}×{host.height} frame, ms", "without alpha", "with opaque alpha"],
+            ["around a plan from --frames", f"{host.frames_ms:.2f}", f"{host.frames_alpha_ms:.2f}"],
+            ["around any other variant", f"{host.planes_ms:.2f}", f"{host.planes_alpha_ms:.2f}"],
+        ]
+    )
 
 
 def _startup(startup: Startup) -> str:

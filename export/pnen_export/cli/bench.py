@@ -9,7 +9,7 @@ import click
 
 from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, exclusive, group, option
-from pnen_runtime.cli.values import MODEL, POSITIVE, Value, positive
+from pnen_runtime.cli.values import MODEL, POSITIVE, SIZE
 from pnen_runtime.hardware import cpu_name, usable_cores
 from pnen_training.choices import PRESETS, SCOPES
 
@@ -18,11 +18,6 @@ EXAMPLES = """examples:
   pnen-bench --ckpt l0.pt --size 1920x1080 --best
   pnen-bench --ckpt l0-pnen                  also against the authors' patches
   pnen-bench --preset paper --attention global"""
-
-
-def _size(text: str) -> tuple[int, int]:
-    width, _, height = text.lower().replace("×", "x").partition("x")
-    return positive(width), positive(height)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +30,7 @@ _timing = group("timing")
 @command("pnen-bench", EXAMPLES)
 @option("--ckpt", type=MODEL, metavar="MODEL", help="weights, an ONNX file, an export or a shipped model (default: l0)")
 @option("--preset", type=click.Choice(PRESETS), help="an untrained PNEN of this size")
-@option("--size", type=Value(_size), metavar="WxH", help="default: 500x400; with global attention, 192x192")
+@option("--size", type=SIZE, metavar="WxH", help="default: 500x400; with global attention, 192x192")
 @option(
     "--attention",
     type=click.Choice(SCOPES),

@@ -11,7 +11,7 @@ from click import UsageError
 from pnen_runtime.choices import BUILDERS
 from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, exclusive, group
-from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE
+from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE, SIZE
 from pnen_runtime.threads import share_the_cpu
 from pnen_training.choices import SCOPES
 
@@ -22,6 +22,7 @@ EXAMPLES = """examples:
   pnen-export --ckpt l0.pt --fp16
   pnen-export --ckpt l0 --int8 --images photos -o out
   pnen-export --ckpt 4x_published.pth --fp16         with the extra [import]
+  pnen-export --from l0 --frames 1920x1080 -o out    for video on a GPU
   pnen-export --from l0.json --require-tensorrt      on the target machine, without torch"""
 
 
@@ -54,6 +55,7 @@ _files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
 @_plan("--require-tensorrt", is_flag=True, help="fail if no plan can be built")
 @_plan("--device", type=int, metavar="N", help="the GPU to build on (default: 0)")
 @_plan("--max-side", type=POSITIVE, metavar="PIXELS", help="the longest side of a tile that the plan takes")
+@_plan("--frames", type=SIZE, metavar="WxH", help="add a graph and a plan for 8-bit video of this size")
 @_plan("--workspace", type=POSITIVE, metavar="MIB", help="limit on the builder's scratch memory")
 @_plan("--timing-cache", type=FILE, metavar="FILE", help="TensorRT only; default: in pnen's cache folder")
 @_plan("--hardware-compatible", is_flag=True, help="run on any GPU from Ampere on")
@@ -97,7 +99,7 @@ def _from_checkpoint(args: Arguments) -> "Result":
     flags = {name: value for name, value in vars(args).items() if name not in own and value is not None}
     path = export(args.ckpt, args.output and f"{args.output}/", **flags)
     manifest = read_manifest(path)
-    return Result(path, manifest, manifest.variants)
+    return Result(path, manifest, manifest.all_variants())
 
 
 def _from_export(args: Arguments) -> "Result":
@@ -116,7 +118,14 @@ def _from_export(args: Arguments) -> "Result":
         for_triton=args.triton is not None,
     )
     request = Request(
-        args.earlier, args.output, args.fp16, args.int8, images=args.images, min_psnr=args.min_psnr, plan=plan
+        args.earlier,
+        args.output,
+        args.fp16,
+        args.int8,
+        images=args.images,
+        min_psnr=args.min_psnr,
+        plan=plan,
+        frames=args.frames,
     )
     with on_device(args.device):
         return retarget(request)

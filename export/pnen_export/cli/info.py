@@ -98,8 +98,10 @@ def _show_export(export: "Export") -> int:
     facts["strength"] = (strength := manifest.model.strength) and f"{strength.low:g} to {strength.high:g}"
     facts["attention"] = facts["attention"] != "none" and facts["attention"]
     facts["plan"] = vars(manifest.plan) | {"file": manifest.plan.file.name} if manifest.plan else "none"
+    if frames := manifest.frames:
+        facts["frames"] = f"{frames.width}×{frames.height}, {frames.plan.file.name if frames.plan else 'no plan'}"
     print(table([[name, _plain(value)] for name, value in facts.items() if value]), end="\n\n")
-    print(variant_table([_as_recorded(variant) for variant in manifest.variants]))
+    print(variant_table([_as_recorded(variant) for variant in manifest.all_variants()]))
     for file in sorted(manifest.files(), key=lambda file: file.name):
         try:
             file.verified(export.folder)

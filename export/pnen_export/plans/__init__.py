@@ -13,7 +13,7 @@ from pnen_runtime.exports.manifest import Check, Manifest, Plan, Variant
 
 from ..staging import Stage
 from . import sizing
-from .compiler import compile_graph, load_lean_runtime, target_of
+from .compiler import Compiled, compile_graph, load_lean_runtime, target_of
 from .options import PlanOptions
 
 log = logging.getLogger("pnen")
@@ -103,19 +103,47 @@ def with_plan(manifest: Manifest, variant: Variant, stage: Stage, options: PlanO
 
     per_pixel = sizing.measured(spec, built, variant.bytes_per_pixel)
     _report(per_pixel * built.side**2, built.side, spec.tiles, variant, options)
-    plan = Plan(
-        stage.write(f"{stage.name}.plan", built.content),
+    plan = _written(built, "plan", variant, builder, stage, options)
+    variants = (replace(v, bytes_per_pixel=per_pixel) if v == variant else v for v in manifest.variants)
+    return replace(manifest, plan=plan, variants=tuple(map(_unchecked, variants)))
+
+
+def frame_plan(
+    manifest: Manifest, variant: Variant, size: tuple[int, int], stage: Stage, options: PlanOptions
+) -> Plan | None:
+    """Build the plan of a graph for frames of this width and height. Unless one is required, failing is a warning."""
+    builder, (width, height) = _choose(options)[0], size
+    assert builder, "can_build comes first"
+    if manifest.plan and manifest.plan.builder != builder:  # it was kept, and a process should need only one of the two
+        log.warning("building no plan for frames, since %s is another builder's", manifest.plan.file.name)
+        return None
+    log.info("building the %s plan for frames of %d×%d", variant.precision, width, height)
+    shape = 1, height, width, manifest.model.channels
+    try:
+        built = compile_graph(builder, stage.folder / variant.graph.name, max(size), options, shape)
+    except PnenError as error:
+        if options.required:
+            raise
+        log.warning("building no plan for frames: %s", error)
+        return None
+    if built.activation_bytes is not None:
+        log.info("a frame takes %.0f MiB of GPU memory", built.activation_bytes / 2**20)
+    return _written(built, "frames.plan", variant, builder, stage, options)
+
+
+def _written(built: Compiled, suffix: str, variant: Variant, builder: str, stage: Stage, options: PlanOptions) -> Plan:
+    target = target_of(builder, options)
+    return Plan(
+        stage.write(f"{stage.name}.{suffix}", built.content),
         variant.precision,
         built.side,
-        found.version,
+        library(builder).version,
         target.gpu,
         target.compute_capability,
         target.hardware_compatible,
         options.version_compatible,
         builder,
     )
-    variants = (replace(v, bytes_per_pixel=per_pixel) if v == variant else v for v in manifest.variants)
-    return replace(manifest, plan=plan, variants=tuple(map(_unchecked, variants)))
 
 
 def _advice(error: PnenError, options: PlanOptions) -> str:

@@ -57,8 +57,10 @@ def profile(channels: int, side: int) -> list[tuple[int, ...]]:
     return [(1, channels, length, length) for length in (1, math.ceil(side * 3 / 4), side)]
 
 
-def compile_graph(builder: str, path: Path, side: int, options: PlanOptions) -> Compiled:
-    """Raises OutOfMemory if a smaller `side` may work."""
+def compile_graph(
+    builder: str, path: Path, side: int, options: PlanOptions, shape: tuple[int, ...] | None = None
+) -> Compiled:
+    """For any input up to `side`, or for one `shape`. Raises OutOfMemory if a smaller one may work."""
     found, graph = library(builder), path.read_bytes()  # the parser points into it until the build ends
     trt, target = found.trt, target_of(builder, options)
     with found.explained(f"{found} cannot build {path.name}") as notes:
@@ -69,7 +71,7 @@ def compile_graph(builder: str, path: Path, side: int, options: PlanOptions) -> 
         if not parser.parse(graph):
             raise ValueError(parser.get_error(0))
         config, shapes = _config(trt, maker, options), maker.create_optimization_profile()
-        shapes.set_shape(INPUT, *profile(network.get_input(0).shape[1], side))
+        shapes.set_shape(INPUT, *([shape] * 3 if shape else profile(network.get_input(0).shape[1], side)))
         config.add_optimization_profile(shapes)
         if builder == "tensorrt":
             content = _build_on_this_gpu(found, maker, network, config, options)

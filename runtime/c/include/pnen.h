@@ -74,7 +74,7 @@ typedef struct pnen_engine pnen_engine;
 /* Start from PNEN_OPTIONS_INIT. Zero or null is the default of every field after the first. */
 typedef struct pnen_options {
     size_t struct_size;
-    const char *backend;   /* "auto", "tensorrt", "cuda", "openvino" or "cpu" */
+    const char *backend;   /* "auto", "tensorrt", "cuda", "webgpu", "openvino" or "cpu" */
     const char *precision; /* "auto", "fp32", "fp16", "bf16" or "int8" */
     size_t memory_mib;     /* working memory for a tile; the default is 1024 */
     int threads;           /* the default is every core that the process may use */
@@ -99,7 +99,8 @@ typedef struct pnen_info {
     const char *attention; /* "window", "none", or "global", which is quadratic in pixels and is never tiled */
     int channels;          /* of the network, 1 or 3; either takes every layout */
     int scale;             /* the output is this many times as wide and as high as the input */
-    /* What is running. It changes when a back end fails in pnen_process and another takes over. */
+    /* What is running. It changes when a back end fails in pnen_process and another takes over.
+     * `precision` and `file` are those of the graph or plan for frames, if the last picture took that. */
     const char *backend;
     const char *precision;
     const char *file;
@@ -165,6 +166,13 @@ typedef struct pnen_settings {
 /* pnen_process, with `settings`, which may be null. */
 PNEN_API pnen_status pnen_process_with(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
                                        const pnen_settings *settings);
+
+/* pnen_process_with, for two images whose `data` is on the first NVIDIA GPU. It needs the plan of pnen-export --frames,
+ * and takes only its size, in PNEN_U8 and PNEN_RGB (PNEN_GREY for a grey model), with no gap between rows, and neither
+ * `wrap` nor `progress`. It reads `input` after the work on `stream`, a cudaStream_t or null for the default stream,
+ * and returns when `output` is written. There is no fallback. */
+PNEN_API pnen_status pnen_process_on_device(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
+                                            const pnen_settings *settings, void *stream);
 
 #ifdef __cplusplus
 }

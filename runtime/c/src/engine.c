@@ -5,6 +5,7 @@
 #include "arguments.h"
 #include "backends/onnxruntime.h"
 #include "forks.h"
+#include "frames.h"
 #include "pixels.h"
 #include "selection.h"
 #include "strength.h"
@@ -25,6 +26,8 @@ struct pnen_engine {
     const Variant *variant;
     Backend backend;
     Workspace workspace;
+    FramePath frames;
+    bool ran_frame; /* the last picture took `frames` */
     uint64_t memory, max_pixels;
 };
 
@@ -41,6 +44,7 @@ static void adopt(void *inherited) {
     pnen_engine *engine = inherited;
     os_recursive_init(&engine->lock);
     if (engine->processing) engine->workspace = (Workspace){0};
+    engine->frames = (FramePath){0};
     engine->processing = false, engine->abandoned = true;
 }
 
@@ -63,7 +67,7 @@ static pnen_status switch_variant(pnen_engine *engine) {
 /* Open the variant that was running once more: in a fork, and after memory ran out. */
 static pnen_status reopen(pnen_engine *engine) {
     const char *backend = engine->variant->backend;
-    if (engine->abandoned && (same(backend, "tensorrt") || same(backend, "cuda")))
+    if (engine->abandoned && (same(backend, "tensorrt") || same(backend, "cuda") || same(backend, "webgpu")))
         return fail(PNEN_ERROR_BACKEND,
                     "%s cannot run in a process that was forked after the GPU was used: fork first, "
                     "and open the engine in the child",
@@ -99,6 +103,7 @@ void pnen_close(pnen_engine *engine) {
     if (!engine) return;
     adopt_once(&engine->fork_depth, adopt, engine);
     if (!engine->abandoned) close_backend(&engine->backend);
+    close_frames(&engine->frames);
     free_workspace(&engine->workspace);
     free_selection(&engine->selection);
     os_recursive_destroy(&engine->lock);
@@ -110,6 +115,7 @@ pnen_status pnen_get_info(pnen_engine *engine, pnen_info *info) {
     const Selection *selection = &engine->selection;
     const ModelSpec *spec = spec_of(engine);
     take_turn(engine);
+    const Variant *frames = engine->ran_frame ? engine->frames.variant : NULL;
     pnen_info known = {
         .name = selection->export.name.text,
         .task = spec->task,
@@ -117,8 +123,8 @@ pnen_status pnen_get_info(pnen_engine *engine, pnen_info *info) {
         .channels = (int)spec->channels,
         .scale = (int)spec->scale,
         .backend = engine->variant->backend,
-        .precision = engine->variant->precision,
-        .file = engine->backend.file,
+        .precision = (frames ? frames : engine->variant)->precision,
+        .file = frames ? engine->frames.backend.file : engine->backend.file,
         .onnxruntime = ort.version,
         .fallback = selection->problems ? selection->problems->text : NULL,
         .skipped = selection->passed_over ? selection->passed_over->text : NULL,
@@ -143,6 +149,8 @@ pnen_status pnen_output_size(const pnen_engine *engine, size_t width, size_t hei
 typedef struct {
     pnen_settings settings;
     float peak;
+    bool on_device;
+    void *stream;
 } Call;
 
 static pnen_status run_tiles(pnen_engine *engine, const Frame *frame, const pnen_settings *settings) {
@@ -182,33 +190,42 @@ static pnen_status recover(pnen_engine *engine, const Frame *frame, float peak, 
 
 static pnen_status run_until_done(pnen_engine *engine, const Frame *frame, const Call *call) {
     for (;;) {
-        if (engine->abandoned || !engine->backend.session) TRY(reopen(engine));
+        if (!engine->backend.session) TRY(reopen(engine));
         pnen_status status = run_tiles(engine, frame, &call->settings);
         if (status == PNEN_OK || status == PNEN_CANCELLED) return status;
         TRY(recover(engine, frame, call->peak, status));
     }
 }
 
-static pnen_status run_in_turn(pnen_engine *engine, const Frame *frame, const Call *call) {
+/* As one frame where it fits, and else in tiles. */
+static pnen_status run_picture(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
+                               const Call *call) {
+    if (engine->abandoned) TRY(reopen(engine));
+    FrameCall whole = {&engine->selection, engine->variant, engine->memory, input, output, &call->settings};
+    bool done = call->on_device;
+    TRY(call->on_device ? run_frame_on_device(&engine->frames, &whole, call->stream)
+                        : try_frame(&engine->frames, &whole, &done));
+    if ((engine->ran_frame = done)) return PNEN_OK;
+
+    Frame frame = {.input = input, .output = output, .opaque = is_opaque(input), .strength = call->settings.strength};
+    pnen_status status = frame.opaque ? PNEN_OK : backdrop_of(input, &frame.backdrop);
+    if (status == PNEN_OK) status = run_until_done(engine, &frame, call);
+    free(frame.backdrop.cells);
+    return status;
+}
+
+/* Two images in the host's memory do not overlap. */
+static pnen_status run_image(pnen_engine *engine, const pnen_image *input, const pnen_image *output, const Call *call) {
     pnen_status status;
     take_turn(engine);
     if (engine->processing) {
         status = fail(PNEN_ERROR_ARGUMENT, "a progress function cannot process with the engine that called it");
     } else {
         engine->processing = true;
-        status = run_until_done(engine, frame, call);
+        status = run_picture(engine, input, output, call);
         engine->processing = false;
     }
     os_recursive_unlock(&engine->lock);
-    return status;
-}
-
-/* The two images do not overlap. */
-static pnen_status run_image(pnen_engine *engine, const pnen_image *input, const pnen_image *output, const Call *call) {
-    Frame frame = {.input = input, .output = output, .strength = call->settings.strength};
-    pnen_status status = backdrop_of(input, &frame.backdrop);
-    if (status == PNEN_OK) status = run_in_turn(engine, &frame, call);
-    free(frame.backdrop.cells);
     return status;
 }
 
@@ -239,12 +256,24 @@ static pnen_status check_pair(const pnen_engine *engine, const pnen_image *input
     return PNEN_OK;
 }
 
+static pnen_status check_call(const pnen_engine *engine, const pnen_image *input, const pnen_image *output,
+                              const pnen_settings *settings, Call *call) {
+    TRY(check_pair(engine, input, output));
+    TRY(read_settings(settings, &call->settings));
+    return check_strength(spec_of(engine), call->settings.strength, engine->selection.export.name.text);
+}
+
+pnen_status pnen_process_on_device(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
+                                   const pnen_settings *settings, void *stream) {
+    Call call = {.on_device = true, .stream = stream};
+    TRY(check_call(engine, input, output, settings, &call));
+    return run_image(engine, input, output, &call);
+}
+
 pnen_status pnen_process_with(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
                               const pnen_settings *settings) {
-    Call call;
-    TRY(check_pair(engine, input, output));
-    TRY(read_settings(settings, &call.settings));
-    TRY(check_strength(spec_of(engine), call.settings.strength, engine->selection.export.name.text));
+    Call call = {.on_device = false};
+    TRY(check_call(engine, input, output, settings, &call));
     if (!isfinite(call.peak = peak_of(input)))
         return fail(PNEN_ERROR_ARGUMENT, "expected finite pixel values, got NaN or infinity");
     if (call.settings.wrap) return run_wrapped(engine, input, output, &call);

@@ -33,6 +33,21 @@ static bool narrow_to(Manifest *manifest, const File *file) {
     return kept > 0;
 }
 
+/* If `file` is the graph for frames, keep the variants on whose back ends it runs. */
+static bool narrow_to_frames(Manifest *manifest, const File *file) {
+    const Frames *frames = &manifest->frames;
+    if (!frames->variant_count || !same_file(file, &frames->variants[0].graph)) return false;
+    size_t kept = 0;
+    for (size_t i = 0; i < manifest->variant_count; i++) {
+        bool shared = false;
+        for (size_t j = 0; j < frames->variant_count; j++)
+            shared |= same(manifest->variants[i].backend, frames->variants[j].backend);
+        if (shared) manifest->variants[kept++] = manifest->variants[i];
+    }
+    manifest->variant_count = kept;
+    return true;
+}
+
 static bool lists(const Manifest *manifest, const char *name) {
     bool found = same(name, manifest->portable.name) || same(name, manifest->plan.file.name);
     for (size_t i = 0; i < manifest->variant_count; i++) found |= same(name, manifest->variants[i].graph.name);
@@ -90,7 +105,11 @@ static pnen_status from_graph(const char *path, Export *export) {
             continue;
         }
         TRY(status);
-        if (narrow_to(&export->manifest, file)) {
+        /* NAME.frames.plan stands for its whole export, as NAME.plan does. */
+        const Frames *frames = &export->manifest.frames;
+        if (export->wants_plan && frames->variant_count && same_file(file, &frames->variants[0].graph)) return PNEN_OK;
+        export->wants_frames = narrow_to_frames(&export->manifest, file);
+        if (export->wants_frames || narrow_to(&export->manifest, file)) {
             export->problem[0] = '\0';
             return PNEN_OK;
         }
@@ -100,6 +119,9 @@ static pnen_status from_graph(const char *path, Export *export) {
                      file_name(manifest.text));
     }
     free_manifest(&export->manifest);
+    if (header.variant.frames)
+        return fail(PNEN_ERROR_MODEL,
+                    "%s takes only 8-bit frames, and needs the export that lists it: copy all of that", path);
     export->name = without_suffix(file->name);
     return stand_alone(&header, &export->manifest);
 }

@@ -9,6 +9,7 @@ typedef struct {
     Path name, folder;
     Manifest manifest;          /* for an ONNX file on its own, one made up from its header */
     bool wants_plan;            /* a plan was named, so running anything else is a fallback */
+    bool wants_frames;          /* the user named the graph for frames, so it runs on a CPU too */
     char problem[MESSAGE_SIZE]; /* why a manifest that is there was not used, or empty */
 } Export;
 

@@ -83,6 +83,7 @@ static void read_check(const Record *parent, Variant *variant) {
     record_float(&r, "simulated_psnr", NULLABLE, &simulated);
     record_field(&r, "note", JSON_STRING, OPTIONAL);
     variant->trusted = same(status, "not validated") ? simulated >= least : same(status, "passed");
+    variant->margin = simulated - least;
     variant->failed = same(status, "failed");
 }
 
@@ -95,18 +96,19 @@ static void read_needs(const Record *r, Variant *variant) {
     record_require(r, bytes_per_pixel >= 1, "bytes_per_pixel must be positive");
     variant->bytes_per_pixel = (uint64_t)bytes_per_pixel;
     variant->automatic = variant->trusted = true;
+    variant->margin = (double)INFINITY;
 }
 
-static void read_variants(const Record *parent, Manifest *manifest) {
+static void read_variants(const Record *parent, Variant **variants, size_t *read) {
     Json list = record_field(parent, "variants", JSON_ARRAY, REQUIRED), item = {JSON_ABSENT, NULL, NULL};
     size_t count = 0;
     while (list.type && (item = json_next(list, item)).type) count++;
     record_require(parent, count <= MOST_VARIANTS, "it has more than %d variants", MOST_VARIANTS);
     if (*parent->status) return;
-    if (!(manifest->variants = calloc(larger(count, 1), sizeof(Variant)))) *parent->status = out_of_memory();
+    if (!(*variants = calloc(larger(count, 1), sizeof(Variant)))) *parent->status = out_of_memory();
     for (size_t i = 0; i < count && !*parent->status; i++) {
         Record r = record_element(parent, "variants", i, item = json_next(list, item));
-        Variant *variant = &manifest->variants[manifest->variant_count++];
+        Variant *variant = &(*variants)[(*read)++];
         record_string(&r, "backend", REQUIRED, TEXT(variant->backend));
         read_needs(&r, variant);
         read_file_entry(&r, "graph", REQUIRED, &variant->graph);
@@ -130,6 +132,21 @@ static bool read_plan(const Record *parent, Plan *plan) {
     record_string(&r, "builder", OPTIONAL, TEXT(plan->builder));
     plan->max_side = max_side < 0 ? 0 : max_side > INT32_MAX ? INT32_MAX : (size_t)max_side;
     return r.object.type != JSON_ABSENT;
+}
+
+static void read_frames(const Record *parent, Frames *frames) {
+    Record r = record_child(parent, "frames", NULLABLE);
+    int64_t width = 0, height = 0;
+    if (!r.object.type) return;
+    record_int(&r, "width", &width);
+    record_int(&r, "height", &height);
+    read_variants(&r, &frames->variants, &frames->variant_count);
+    frames->has_plan = read_plan(&r, &frames->plan);
+    record_require(&r, 1 <= width && width <= INT32_MAX && 1 <= height && height <= INT32_MAX && frames->variant_count,
+                   "frames of %lldx%lld with %zu variants are not sane", (long long)width, (long long)height,
+                   frames->variant_count);
+    frames->width = (size_t)width, frames->height = (size_t)height;
+    for (size_t i = 0; i < frames->variant_count; i++) frames->variants[i].frames = true;
 }
 
 /* A JSON object that claims to be of our format. */
@@ -161,10 +178,11 @@ static pnen_status parse_utf8_manifest(Bytes text, const char *path, Manifest *m
     TRY(check_version(r.object, path));
     read_spec(&r, &manifest->model);
     read_file_entry(&r, "portable", REQUIRED, &manifest->portable);
-    read_variants(&r, manifest);
+    read_variants(&r, &manifest->variants, &manifest->variant_count);
     manifest->has_plan = read_plan(&r, &manifest->plan);
     record_field(&r, "about", JSON_OBJECT, OPTIONAL);
     read_file_entry(&r, "weights", NULLABLE, &manifest->weights);
+    read_frames(&r, &manifest->frames);
     if (status) free_manifest(manifest);
     return verdict(status, path);
 }
@@ -180,6 +198,7 @@ pnen_status parse_manifest(Bytes text, const char *path, Manifest *manifest) {
 
 void free_manifest(Manifest *manifest) {
     free(manifest->variants);
+    free(manifest->frames.variants);
     memset(manifest, 0, sizeof *manifest);
 }
 
@@ -211,6 +230,7 @@ pnen_status parse_graph_header(Bytes graph, const char *path, GraphHeader *heade
     read_spec(&r, &header->model);
     read_needs(&r, &header->variant);
     read_file_entry(&r, "weights", NULLABLE, &header->weights);
+    record_bool(&r, "frames", OPTIONAL, &header->variant.frames);
     return verdict(status, path);
 }
 

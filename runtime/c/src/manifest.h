@@ -18,7 +18,9 @@ typedef struct {
     uint64_t bytes_per_pixel;
     bool automatic; /* false if it runs only when its precision is asked for */
     bool kernels;   /* the graph uses libpnen's operators */
+    bool frames;    /* the graph takes and gives 8-bit pixels */
     bool trusted;   /* it passed the gate, on its own back end or in simulation, or was never put to it */
+    double margin;  /* the dB by which its simulation cleared the gate; infinite without one */
     bool failed;    /* it failed the gate on its own back end */
 } Variant;
 
@@ -31,6 +33,15 @@ typedef struct {
     bool hardware_compatible, version_compatible;
 } Plan;
 
+/* A graph, and perhaps its plan, for 8-bit pictures of one size. All zeros in an export that has none. */
+typedef struct {
+    size_t width, height;
+    Variant *variants; /* one for each back end */
+    size_t variant_count;
+    bool has_plan;
+    Plan plan;
+} Frames;
+
 typedef struct {
     ModelSpec model;
     File portable;
@@ -39,6 +50,7 @@ typedef struct {
     size_t variant_count;
     bool has_plan;
     Plan plan;
+    Frames frames;
     bool not_ours; /* after a failure: the text says nothing about an export, rather than something to refuse */
 } Manifest;
 

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "colours.h"
 #include "error.h"
 
 static size_t sample_size(const pnen_image *image) {
@@ -73,6 +74,13 @@ pnen_status copy_image(const pnen_image *image, pnen_image *copy) {
     TRY(new_image(image, image->width, image->height, copy));
     for (size_t y = 0; y < image->height; y++) memcpy(row_at(copy, y), row_at(image, y), row_size(image));
     return PNEN_OK;
+}
+
+bool is_opaque(const pnen_image *image) {
+    for (size_t y = 0; y < image->height; y++)
+        if (!has_alpha(image) || !all_opaque(row_at(image, y), sample_size(image), channels_of(image), image->width))
+            return false;
+    return true;
 }
 
 float peak_of(const pnen_image *image) {

@@ -29,6 +29,9 @@ bool images_overlap(const pnen_image *a, const pnen_image *b);
 pnen_status new_image(const pnen_image *like, size_t width, size_t height, pnen_image *image);
 pnen_status copy_image(const pnen_image *image, pnen_image *copy);
 
+/* Whether it has alpha, and that is at its maximum everywhere. */
+bool is_opaque(const pnen_image *image);
+
 /* The largest magnitude of a float image, not finite if any sample is not; 1 for integers. */
 float peak_of(const pnen_image *image);
 bool all_finite(const float *values, size_t count);

@@ -5,6 +5,7 @@
 
 #define INPUT_NAME "input"
 #define OUTPUT_NAME "output"
+#define STRENGTH_NAME "strength"
 
 enum { WORD_SIZE = 128, LARGEST_SCALE = 64 };
 
@@ -21,6 +22,10 @@ typedef struct {
     size_t max_side; /* the graph takes no longer side, or 0 for any */
     Strength strength;
 } ModelSpec;
+
+static inline bool has_strength(const ModelSpec *spec) {
+    return spec->strength.exponent > 0;
+}
 
 static inline bool can_be_tiled(const ModelSpec *spec) {
     return !same(spec->tiling, "never");

@@ -7,10 +7,6 @@
 /* Only to explain why an export of one of these has none. */
 static const char *const TASKS_WITH_STRENGTH[] = {"l0", "wmf", "sd", "denoise", "denoise-blind"};
 
-static bool has_strength(const ModelSpec *spec) {
-    return spec->strength.exponent > 0;
-}
-
 double least_strength(const ModelSpec *spec) {
     bool nothing_to_mix_with = spec->strength.mixes && spec->scale > 1;
     return has_strength(spec) && !nothing_to_mix_with ? spec->strength.low : 1;

@@ -18,9 +18,10 @@ typedef struct {
     size_t height, width;      /* of the input planes */
     size_t area, out_area;     /* of one plane */
     float *in, *out;           /* planes × height × width; planes × scaled height × scaled width */
-    float *alpha;              /* height × width, after the planes of `in`; null if the image has none */
+    float *alpha;              /* height × width, after the planes of `in`; null if the image has none, or is opaque */
     float *enlarged;           /* alpha at the scale of the result; null if there is no need */
     float *old[MOST_CHANNELS]; /* scaled rows */
+    float *spare;              /* one more, which stands for every row of an opaque alpha */
 } Tile;
 
 void free_workspace(Workspace *workspace) {
@@ -39,7 +40,7 @@ static pnen_status lay_out(Tile *t, bool alpha, Workspace *workspace) {
     t->out_area = t->area * t->scale * t->scale;
     size_t in = whole_lines((t->planes + 1) * t->area), out = whole_lines(t->planes * t->out_area);
     size_t enlarged = alpha && t->scale > 1 ? whole_lines(t->out_area) : 0;
-    size_t line = whole_lines(t->width * t->scale), needed = in + out + enlarged + MOST_CHANNELS * line;
+    size_t line = whole_lines(t->width * t->scale), needed = in + out + enlarged + (MOST_CHANNELS + 1) * line;
     if (needed > workspace->capacity) {
         free_workspace(workspace);
         if (!(workspace->floats = os_allocate_aligned(needed * sizeof(float)))) return out_of_memory();
@@ -48,6 +49,7 @@ static pnen_status lay_out(Tile *t, bool alpha, Workspace *workspace) {
     t->in = workspace->floats, t->out = t->in + in;
     t->alpha = alpha ? t->in + t->planes * t->area : NULL, t->enlarged = enlarged ? t->out + out : NULL;
     for (size_t c = 0; c < MOST_CHANNELS; c++) t->old[c] = t->out + out + enlarged + c * line;
+    t->spare = t->old[MOST_CHANNELS - 1] + line;
     return PNEN_OK;
 }
 
@@ -55,6 +57,7 @@ static void gather(const Tile *t, const Frame *frame) {
     for (size_t y = 0; y < t->height; y++) {
         float *runs[MOST_CHANNELS];
         for (size_t plane = 0; plane <= t->planes; plane++) runs[plane] = t->in + plane * t->area + y * t->width;
+        if (frame->opaque) runs[t->colours] = t->spare;
         load_run(frame->input, t->row.read.start + y, t->col.read.start, t->width, runs);
         if (frame->backdrop.cells)
             fill_hidden(&frame->backdrop, t->row.read.start + y, t->col.read.start, t->width, runs);
@@ -123,12 +126,13 @@ static bool is_constant(const float *values, size_t count) {
 static void paste(const Tile *t, const pnen_image *output) {
     size_t s = t->scale, top = t->row.fade * s, left = t->col.fade * s;
     size_t y0 = t->row.write.start * s, x0 = t->col.write.start * s, width = t->col.write.size * s;
+    for (size_t x = 0; x < t->width * s; x++) t->spare[x] = 1;
     for (size_t y = 0; y < t->row.write.size * s; y++) {
         size_t faded = y < top ? width : left;
         float *rows[MOST_CHANNELS], down = share(y, top);
         size_t own_y = y0 + y - t->row.read.start * s;
         result_rows(t, t->planes, t->colours == 1, own_y, rows);
-        if (t->alpha) rows[t->colours] = (t->enlarged ? t->enlarged : t->alpha) + own_y * t->width * s;
+        rows[t->colours] = t->alpha ? (t->enlarged ? t->enlarged : t->alpha) + own_y * t->width * s : t->spare;
         load_run(output, y0 + y, x0, faded, t->old);
         for (size_t channel = 0; channel < channels_of(output); channel++) {
             float *fresh = rows[channel] += x0 - t->col.read.start * s, *old = t->old[channel];
@@ -147,7 +151,7 @@ pnen_status run_tile(Backend *backend, const ModelSpec *spec, Workspace *workspa
         smaller(backend->max_side ? backend->max_side : SIZE_MAX, spec->max_side ? spec->max_side : SIZE_MAX);
     if (larger(t.height, t.width) > max_side)
         return fail(PNEN_ERROR_BACKEND, "the model cannot be tiled, and takes %zu pixels a side", max_side);
-    TRY(lay_out(&t, has_alpha(frame->input), workspace));
+    TRY(lay_out(&t, has_alpha(frame->input) && !frame->opaque, workspace));
     gather(&t, frame);
     if (t.enlarged && is_constant(t.alpha, t.area)) {
         for (size_t i = 0; i < t.out_area; i++) t.enlarged[i] = clipped(t.alpha[0]);

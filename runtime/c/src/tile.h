@@ -14,6 +14,7 @@ typedef struct {
 /* What the tiles of one image share. */
 typedef struct {
     const pnen_image *input, *output;
+    bool opaque; /* then alpha needs no plane */
     Backdrop backdrop;
     double strength;
 } Frame;

@@ -22,7 +22,7 @@ from .base import OutOfMemory
 from .trt_library import Library, quiet_polygraphy, succeeded
 
 
-class _Loaded:
+class LoadedPlan:
     """What a plan holds on the GPU. It is apart from the runner so that it can be freed when that is collected."""
 
     def __init__(self) -> None:
@@ -35,6 +35,40 @@ class _Loaded:
         self.kernels: tuple[Any, Path] | None = None
         """TensorRT-RTX's cache of what it compiled for this GPU, and the file that keeps it."""
         self._process = os.getpid()
+
+    def load(self, library: Library, path: Path, plan: Plan, replayed: bool = False) -> None:
+        """With `replayed`, TensorRT-RTX runs the plan as a CUDA graph."""
+        trt = library.trt
+        self.runtime = trt.Runtime(library.logger)
+        self.runtime.engine_host_code_allowed = plan.version_compatible  # such a plan carries its own runtime
+        self.engine = succeeded(self.runtime.deserialize_cuda_engine(path.read_bytes()))
+        ours = trt.ExecutionContextAllocationStrategy.USER_MANAGED  # so that memory follows the tile, not the profile
+        if plan.builder == "tensorrt":
+            self.context = succeeded(self.engine.create_execution_context(ours))
+            return
+        self.config = succeeded(self.engine.create_runtime_config())
+        self.config.set_execution_context_allocation_strategy(ours)
+        if replayed:
+            self.config.cuda_graph_strategy = trt.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
+        cache = succeeded(self.config.create_runtime_cache())
+        kept = cache_folder() / "tensorrt" / f"rtx-{plan.file.sha256[:32]}.cache"
+        with suppress(OSError):
+            cache.deserialize(kept.read_bytes())  # it stays empty if the GPU, driver or version is another
+        self.config.set_runtime_cache(cache)
+        self.context = succeeded(self.engine.create_execution_context(self.config))
+        self.kernels = cache, kept
+
+    def buffer(self, name: str, size: int) -> Any:
+        from polygraphy.cuda import DeviceArray
+
+        if name not in self.buffers:
+            self.buffers[name] = DeviceArray.raw((size,))
+        return self.buffers[name].resize((size,))
+
+    def give_scratch(self) -> None:
+        """As much as the present input's shape needs."""
+        scratch = self.buffer("scratch", self.context.update_device_memory_size_for_shapes())
+        self.context.set_device_memory(scratch.ptr, scratch.allocated_nbytes)
 
     def free_buffers(self) -> None:
         while self.buffers:
@@ -67,36 +101,17 @@ class _Loaded:
 class PlanRunner:
     def __init__(self, library: Library, path: Path, plan: Plan, scale: int) -> None:
         self.max_side: int | None = plan.max_side
-        self._library, self._scale, self._loaded = library, scale, _Loaded()
+        self._library, self._scale, self._loaded = library, scale, LoadedPlan()
         self._free = weakref.finalize(self, self._loaded.free)
         try:
             with library.explained(f"{path.name} does not load"), quiet_polygraphy():
-                self._load(path, plan)
+                from polygraphy.cuda import Stream
+
+                self._loaded.stream = Stream()
+                self._loaded.load(library, path, plan)
         except PnenError:
             self.close()
             raise
-
-    def _load(self, path: Path, plan: Plan) -> None:
-        from polygraphy import cuda
-
-        trt, loaded = self._library.trt, self._loaded
-        loaded.stream = cuda.Stream()
-        loaded.runtime = trt.Runtime(self._library.logger)
-        loaded.runtime.engine_host_code_allowed = plan.version_compatible  # such a plan carries its own runtime
-        loaded.engine = succeeded(loaded.runtime.deserialize_cuda_engine(path.read_bytes()))
-        ours = trt.ExecutionContextAllocationStrategy.USER_MANAGED  # so that memory follows the tile, not the profile
-        if plan.builder == "tensorrt":
-            loaded.context = succeeded(loaded.engine.create_execution_context(ours))
-            return
-        loaded.config = succeeded(loaded.engine.create_runtime_config())
-        loaded.config.set_execution_context_allocation_strategy(ours)
-        cache = succeeded(loaded.config.create_runtime_cache())
-        kept = cache_folder() / "tensorrt" / f"rtx-{plan.file.sha256[:32]}.cache"
-        with suppress(OSError):
-            cache.deserialize(kept.read_bytes())  # it stays empty if the GPU, driver or version is another
-        loaded.config.set_runtime_cache(cache)
-        loaded.context = succeeded(loaded.engine.create_execution_context(loaded.config))
-        loaded.kernels = cache, kept
 
     def run(self, batch: NDArray[np.float32]) -> NDArray[np.float32]:
         count, channels, height, width = batch.shape
@@ -116,22 +131,14 @@ class PlanRunner:
         succeeded(context.set_input_shape(INPUT, batch.shape))
         if (shape := tuple(context.get_tensor_shape(OUTPUT))) != result.shape:
             raise ValueError(f"its output is {shape}, and the manifest promises {result.shape}")
-        source, target = self._buffer(INPUT, batch.nbytes), self._buffer(OUTPUT, result.nbytes)
+        source, target = self._loaded.buffer(INPUT, batch.nbytes), self._loaded.buffer(OUTPUT, result.nbytes)
         succeeded(context.set_tensor_address(INPUT, source.ptr))
         succeeded(context.set_tensor_address(OUTPUT, target.ptr))
-        scratch = self._buffer("scratch", context.update_device_memory_size_for_shapes())
-        context.set_device_memory(scratch.ptr, scratch.allocated_nbytes)
+        self._loaded.give_scratch()
         wrapper().memcpy(source.ptr, batch.ctypes.data, batch.nbytes, MemcpyKind.HostToDevice, stream.ptr)
         succeeded(context.execute_async_v3(stream.ptr))
         wrapper().memcpy(result.ctypes.data, target.ptr, result.nbytes, MemcpyKind.DeviceToHost, stream.ptr)
         stream.synchronize()
-
-    def _buffer(self, name: str, size: int) -> Any:
-        from polygraphy.cuda import DeviceArray
-
-        if name not in self._loaded.buffers:
-            self._loaded.buffers[name] = DeviceArray.raw((size,))
-        return self._loaded.buffers[name].resize((size,))
 
     def close(self) -> None:
         self._free()

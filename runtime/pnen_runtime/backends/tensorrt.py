@@ -1,10 +1,12 @@
 """A plan, on the TensorRT or TensorRT-RTX that built it."""
 
 from pathlib import Path
+from typing import Any
 
 from ..errors import PnenError
 from ..exports.manifest import Manifest, Plan, Variant
-from .base import Backend, Unavailable, WrongMachine
+from .base import Unavailable, WrongMachine
+from .frame_runner import FrameRunner
 from .gpu import TURING, Gpu, check_cuda, find_gpu, numbers
 from .plan_runner import PlanRunner
 from .trt_library import PRODUCTS, library, load_cuda_runtime
@@ -34,7 +36,7 @@ def probe() -> str:
 
 
 def _rebuild(plan: Plan) -> str:
-    return f"rebuild it with pnen-export --from {Path(plan.file.name).with_suffix('.json')}"
+    return f"rebuild it with pnen-export --from {Path(plan.file.name).stem.removesuffix('.frames')}.json"
 
 
 def _runs_on(plan: Plan, capability: str) -> bool:
@@ -58,7 +60,8 @@ def check_plan(plan: Plan, version: str, gpu: Gpu) -> None:
         )
 
 
-def open_backend(variant: Variant, manifest: Manifest, folder: Path, threads: int | None) -> Backend:
+def open_backend(variant: Variant, manifest: Manifest, folder: Path, threads: int | None) -> Any:
+    """A `Backend`, or for the plan for frames a `FrameBackend`."""
     plan = manifest.plan
     if plan is None or plan.precision != variant.precision:
         raise Unavailable(f"the export has no {variant.precision} plan")
@@ -74,4 +77,6 @@ def open_backend(variant: Variant, manifest: Manifest, folder: Path, threads: in
     except PnenError as error:  # whoever built a plan expects it to run
         raise WrongMachine(f"{subject} cannot run: {error}") from error
     check_plan(plan, library(plan.builder).version, find_gpu())
+    if manifest.frames and plan == manifest.frames.plan:
+        return FrameRunner(library(plan.builder), path, manifest.frames, manifest.model)
     return PlanRunner(library(plan.builder), path, plan, manifest.model.scale)

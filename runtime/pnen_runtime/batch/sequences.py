@@ -68,7 +68,10 @@ def run_clip(job: Job, model: TimedModel, settings: Settings, progress: Progress
         "fast": settings.fast_encode,
         "max_pixels": limit_before_enlarging(settings.max_pixels, settings.scale),
     }
-    done = video.process_video(source, output, model, **options, width=settings.width, progress=progress)
+    at_once = model.engine.at_once
+    done = video.process_video(
+        source, output, model, **options, width=settings.width, progress=progress, at_once=at_once
+    )
     if job.comparison:
         video.process_video(source, job.comparison, compared, **options, progress=progress)
     ignored = ("--range does not apply to video, and was ignored",) * bool(settings.range)

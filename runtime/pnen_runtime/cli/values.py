@@ -51,7 +51,15 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def width_and_height(text: str) -> tuple[int, int]:
+    width, _, height = text.lower().replace("×", "x").partition("x")
+    if not (width and height):
+        raise ValueError(f"expected a width and a height such as 1920x1080, got {text!r}")
+    return positive(width), positive(height)
+
+
 POSITIVE = Value(positive)
+SIZE = Value(width_and_height)
 FILE = Value(Path, paths="file")
 FOLDER = Value(Path, paths="dir")
 

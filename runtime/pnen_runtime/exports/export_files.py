@@ -22,6 +22,8 @@ class Export:
     """The user named a plan, so running anything else is a fallback."""
     problem: str | None = None
     """Why a manifest that is there was not used."""
+    wants_frames: bool = False
+    """The user named the graph for frames, so it runs on a CPU too."""
 
 
 def open_export(source: str | os.PathLike[str]) -> Export:
@@ -55,6 +57,8 @@ def _from_plan(path: Path) -> Export:
                 export = _from_graph(graph)  # it was replaced, so the plan and the other variants are stale
     elif graph.exists():
         export = _from_graph(graph)
+        if export.wants_frames:  # NAME.frames.plan stands for its whole export, as NAME.plan does
+            export = open_export(export.folder / f"{export.name}.json")
     elif path.exists():
         raise PnenError(f"{path} cannot be checked or run without {manifest.name} or {graph.name} beside it")
     else:
@@ -76,9 +80,15 @@ def _from_graph(path: Path) -> Export:
             return Export(name, path.parent, manifest)
         if own := tuple(replace(variant, auto=True) for variant in manifest.variants if variant.graph == file):
             return Export(name, path.parent, replace(manifest, variants=own))
+        if manifest.frames and file == manifest.frames.variants[0].graph:
+            backends = {variant.backend for variant in manifest.frames.variants}
+            others = tuple(variant for variant in manifest.variants if variant.backend in backends)
+            return Export(name, path.parent, replace(manifest, variants=others), wants_frames=True)
         if any(listed.name == file.name for listed in manifest.files()):
             problem = f"{path.name} has changed since {manifest_path.name} was written, so it runs alone and unchecked"
 
+    if header.frames:
+        raise PnenError(f"{path} takes only 8-bit frames, and needs the export that lists it: copy all of that")
     alone = Variant("cpu", header.precision, file, header.bytes_per_pixel, kernels=header.kernels)
     variants = [replace(alone, backend=backend) for backend in (("cpu",) if header.kernels else BACKENDS[1:])]
     if header.precision == "fp32" and not header.kernels:

@@ -28,10 +28,13 @@ class GraphHeader:
     bytes_per_pixel: int
     kernels: bool = False
     weights: File | None = None
+    frames: bool = False
+    """It takes and gives 8-bit pixels."""
 
     def to_json(self) -> str:
         version = format_version(self.model, self.weights)
-        return json.dumps({"format": FORMAT, "format_version": version, **asdict(self)})
+        content = {key: value for key, value in asdict(self).items() if key != "frames" or value}
+        return json.dumps({"format": FORMAT, "format_version": version, **content})
 
 
 def read_graph_header(path: Path) -> GraphHeader:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -112,6 +112,21 @@ class Plan:
     """Or "rtx", for TensorRT-RTX. `tensorrt` is the version of whichever it was; neither loads the other's plans."""
 
 
+@dataclass(frozen=True)
+class Frames:
+    """A graph, and perhaps its plan, for 8-bit pictures of one size. Releases that do not know it pass over it."""
+
+    width: int
+    height: int
+    variants: tuple[Variant, ...]
+    """One for each back end."""
+    plan: Plan | None = None
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.width < 2**31 and 1 <= self.height < 2**31 and self.variants):
+            raise ValueError(f"frames of {self.width}×{self.height} with {len(self.variants)} variants are not sane")
+
+
 def format_version(model: ModelSpec, weights: File | None, plan: Plan | None = None) -> int:
     """The oldest version that says it all, so that earlier releases open whatever they can."""
     if model.max_side or model.tiling != ("never" if model.attention == "global" else "seamless"):
@@ -130,10 +145,20 @@ class Manifest:
     """For people: shapes, task options, versions of the build."""
     weights: File | None = None
     """In a packed export, the file that the graphs' weights are in."""
+    frames: Frames | None = None
+
+    def for_frames(self) -> "Manifest":
+        """As a back end is to see it when it opens a variant for frames."""
+        assert self.frames
+        return replace(self, variants=self.frames.variants, plan=self.frames.plan)
+
+    def all_variants(self) -> tuple[Variant, ...]:
+        return self.variants + (self.frames.variants if self.frames else ())
 
     def files(self) -> set[File]:
-        graphs = (variant.graph for variant in self.variants)
-        return {self.portable, *graphs, *filter(None, (self.weights, self.plan.file if self.plan else None))}
+        graphs = (variant.graph for variant in self.all_variants())
+        plans = (plan.file for plan in (self.plan, self.frames.plan if self.frames else None) if plan)
+        return {self.portable, *graphs, *plans, *filter(None, [self.weights])}
 
     def verified_weights(self, folder: Path) -> Path | None:
         try:
@@ -143,7 +168,8 @@ class Manifest:
 
     def to_json(self) -> str:
         version = format_version(self.model, self.weights, self.plan)
-        return json.dumps({"format": FORMAT, "format_version": version, **asdict(self)}, indent=2) + "\n"
+        content = {key: value for key, value in asdict(self).items() if key != "frames" or value}
+        return json.dumps({"format": FORMAT, "format_version": version, **content}, indent=2) + "\n"
 
 
 def parse_versioned(text: bytes, path: Path, what: str) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 INPUT, OUTPUT = "input", "output"
 """The tensor names of every graph and plan."""
+STRENGTH = "strength"
+"""The second input of those for frames, if the model has a strength."""
 
 
 @dataclass(frozen=True)

@@ -38,18 +38,24 @@ def rows_of(arrays: Sequence[NDArray[Any]]) -> ctypes.Array[_Rows]:
     return (_Rows * len(arrays))(*(_Rows(array.ctypes.data, array.strides[0]) for array in arrays))
 
 
-def split_planes(image: NDArray[Any]) -> NDArray[np.float32]:
-    """H×W×C pixels as new C×H×W floats, scaled as `to_float` does."""
-    planes = np.empty((image.shape[2], *image.shape[:2]), np.float32)
-    if not _natively("pnen_split_planes", image, list(planes)):
+def white(dtype: np.dtype[Any]) -> int:
+    return 1 if dtype.kind == "f" else np.iinfo(dtype).max
+
+
+def split_planes(image: NDArray[Any], opaque: bool = False) -> NDArray[np.float32]:
+    """H×W×C pixels as new C×H×W floats, scaled as `to_float` does. An `opaque` image gets no plane for its alpha."""
+    planes = np.empty((image.shape[2] - opaque, *image.shape[:2]), np.float32)
+    if not _natively("pnen_split_planes", image, [*planes, *_one_row(image, opaque)]):
         for band in _bands(image):
-            planes[:, band] = to_float(image[band]).transpose(2, 0, 1)
+            planes[:, band] = to_float(image[band, :, : len(planes)]).transpose(2, 0, 1)
     return planes
 
 
-def join_planes(planes: Sequence[NDArray[np.float32]], image: NDArray[Any]) -> None:
-    """Write an H×W plane into each channel of `image`, scaled as `from_float` does."""
-    if not _natively("pnen_join_planes", image, planes):
+def join_planes(planes: Sequence[NDArray[np.float32]], image: NDArray[Any], opaque: bool = False) -> None:
+    """Write an H×W plane into each channel of `image`, scaled as `from_float` does. `opaque` stands for the last."""
+    if not _natively("pnen_join_planes", image, [*planes, *_one_row(image, opaque)]):
+        if opaque:
+            image[..., -1] = white(image.dtype)
         for band in _bands(image):
             for channel, plane in enumerate(planes):
                 image[band, :, channel] = from_float(plane[band], image.dtype)
@@ -59,6 +65,11 @@ def all_finite(array: NDArray[Any]) -> bool:
     if array.dtype == np.float32 and array.flags.c_contiguous and array.flags.aligned and (library := native_loops()):
         return bool(library.pnen_all_finite(ctypes.c_void_p(array.ctypes.data), ctypes.c_size_t(array.size)))
     return bool(np.isfinite(array.min()) and np.isfinite(array.max()))  # no temporary the size of the image
+
+
+def _one_row(image: NDArray[Any], wanted: bool) -> list[NDArray[np.float32]]:
+    """A plane of ones whose rows share their memory, so that it never leaves the cache."""
+    return [np.broadcast_to(np.ones(image.shape[1], np.float32), image.shape[:2])] if wanted else []
 
 
 def _bands(image: NDArray[Any]) -> list[slice]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..backends.base import OutOfMemory
 from ..exports.spec import ModelSpec
+from ..pixels.colours import has_alpha, is_opaque
 from ..pixels.conversion import to_float, with_channels
 from ..pixels.planes import all_finite, join_planes, split_planes
 from ..pixels.transparency import backdrop_of, fill_hidden
@@ -52,12 +53,13 @@ def run_tiled(
     axes = plan_tiles(height, width, spec, max_pixels, max_side)
     tiles = list(product(*(evened(spans, spec.align) if one_shape else spans for spans in axes)))
     output = np.empty((height * spec.scale, width * spec.scale, channels), image.dtype)
-    backdrop = backdrop_of(image)
+    opaque = has_alpha(image) and is_opaque(image)  # then alpha needs no plane
+    backdrop = None if opaque else backdrop_of(image)
     for done, (row, col) in enumerate(tiles):
         if progress:
             progress(done, len(tiles))
         try:
-            _paste(output, _run_tile(network, spec, _gather(image, row, col, backdrop)), row, col, spec.scale)
+            _paste(output, _run_tile(network, spec, _gather(image, row, col, backdrop, opaque)), row, col, spec.scale)
         except MemoryError as error:
             raise OutOfMemory("out of memory") from error
     if progress:
@@ -65,10 +67,12 @@ def run_tiled(
     return output
 
 
-def _gather(image: NDArray[Any], row: Span, col: Span, backdrop: NDArray[np.float32] | None) -> NDArray[np.float32]:
+def _gather(
+    image: NDArray[Any], row: Span, col: Span, backdrop: NDArray[np.float32] | None, opaque: bool
+) -> NDArray[np.float32]:
     """What a tile reads, as C×H×W floats."""
     tile = image[row.read, col.read]
-    planes = split_planes(tile)
+    planes = split_planes(tile, opaque)
     if backdrop is not None:
         fill_hidden(planes[:-1], tile[..., -1] > 0, backdrop, row.read.start, col.read.start)
     return planes
@@ -118,4 +122,4 @@ def _paste(output: NDArray[Any], result: list[NDArray[np.float32]], row: Span, c
         for channel, new in enumerate(kept):
             before = to_float(old[ys, xs, channel])
             new[ys, xs] = before + share * (new[ys, xs] - before)
-    join_planes(kept, old)
+    join_planes(kept, old, opaque=len(kept) < output.shape[2])

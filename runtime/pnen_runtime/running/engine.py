@@ -18,6 +18,8 @@ from ..exports.manifest import Variant
 from ..exports.spec import ModelSpec
 from ..pixels.planes import all_finite
 from .arrays import Progress, checked, run_tiled
+from .device_arrays import DEFAULT_STREAM, is_on_gpu
+from .frames import FramePath
 from .processes import Slot, claim_device
 from .selection import Selection
 from .strength import check_strength, with_strength
@@ -48,7 +50,7 @@ def load(
     for name, value in (("threads", threads), ("memory", memory)):
         if value is not None and value < 1:
             raise ValueError(f"{name} must be 1 or more, got {value}")
-    return Engine(Selection(open_export(source), backend, precision, threads, strict), memory)
+    return Engine(Selection(open_export(source), backend, precision, threads, strict), memory, precision)
 
 
 class _BackendFailure(Exception):
@@ -78,10 +80,10 @@ class Engine:
     It can be pickled, and survives a fork: the other process loads the model again, at its first call.
     """
 
-    def __init__(self, selection: Selection, memory: int | None) -> None:
+    def __init__(self, selection: Selection, memory: int | None, precision: str = "auto") -> None:
         self._selection, self._spec = selection, selection.export.manifest.model
         self._memory = (memory or DEFAULT_MEMORY_MIB) << 20
-        self._slot = Slot()
+        self._slot, self._frames, self._chosen_precision = Slot(), FramePath(selection, self._memory), precision
         self._max_pixels = 0
         self._told_of_fading = False
         self._switch(*selection.open_next())
@@ -107,7 +109,8 @@ class Engine:
 
     @property
     def precision(self) -> str:
-        return self._variant.precision
+        """That of the variant that ran the last picture."""
+        return self._last.precision
 
     @property
     def fallback(self) -> str | None:
@@ -115,20 +118,50 @@ class Engine:
         return "; ".join(self._selection.problems) or None
 
     def __call__(
-        self, image: ArrayLike, progress: Progress | None = None, *, strength: float = 1.0, wrap: bool = False
+        self,
+        image: ArrayLike,
+        progress: Progress | None = None,
+        *,
+        strength: float = 1.0,
+        wrap: bool = False,
+        stream: int | None = None,
     ) -> NDArray[Any]:
         """Process an H×W or H×W×C image of uint8, uint16, or float in [0, 1], and return the same type and channels.
 
         With 2 or 4 channels the last is alpha. Floats are not clipped. `progress(done, total)` counts tiles.
         A greater `strength` smooths more. With `wrap` the image is one repeat of a texture, and so is the result.
+        A frame on the GPU stays there, and is processed in the order of `stream`, the handle of a CUDA stream.
         """
         check_strength(self._spec, strength, self.name)
+        if is_on_gpu(image):
+            return self._run_on_device(image, strength, stream, refused=bool(wrap or progress))
+        if stream is not None:
+            raise ValueError("stream is for an array on the GPU, and this one is in the host's memory")
         array = checked(image)
         if wrap:
             output = cut_out(self._run(surround(np.atleast_3d(array), self._spec), strength, progress), self._spec)
         else:
             output = self._run(np.atleast_3d(array), strength, progress)
         return output if array.ndim == 3 else output[..., 0]
+
+    def _run_on_device(self, image: Any, strength: float, stream: int | None, refused: bool) -> Any:
+        if refused:
+            raise ValueError("an array on the GPU takes neither wrap nor progress")
+        if not (stream is None or (type(stream) is int and stream >= 0)):
+            raise ValueError(f"stream must be the handle of a CUDA stream, as an int, got {stream!r}")
+        if not (variant := self._frame_variant()) or variant.backend != "tensorrt":
+            raise PnenError(
+                f"an array on the GPU needs a plan for frames, and {self.name} runs on {self._variant}: "
+                "export it with --frames WxH, or copy the array to the host"
+            )
+        result = self._frames.run_on_device(variant, image, strength, stream or DEFAULT_STREAM)
+        self._last = variant
+        return result
+
+    def _frame_variant(self) -> Variant | None:
+        if self._slot.closed:
+            raise PnenError("the engine is closed")
+        return self._frames.variant_for(self._variant, self._chosen_precision)
 
     def _run(self, image: NDArray[Any], strength: float, progress: Progress | None) -> NDArray[Any]:
         pixels = image.shape[0] * image.shape[1]
@@ -138,9 +171,15 @@ class Engine:
                 "billion a second on a CPU; an export with --attention window is linear in pixels",
                 *(pixels / 1e6, scores / 1e9),
             )
+        if (variant := self._frame_variant()) and (
+            frame := self._frames.run(variant, image, strength, progress)
+        ) is not None:
+            self._last = variant
+            return frame
         with self._slot.lock:
             while True:
                 backend = self._backend()
+                self._last = self._variant
                 network = with_strength(partial(_run_checked, backend, self._spec), self._spec.strength, strength)
                 limits = self._max_pixels, backend.max_side
                 self._tell_of_fading(image, backend)
@@ -203,7 +242,7 @@ class Engine:
     def _switch(self, variant: Variant, backend: Backend) -> None:
         self._slot.empty()
         claim_device(variant)
-        self._variant, self._slot.backend = variant, backend
+        self._variant, self._slot.backend, self._last = variant, backend, variant
         self._max_pixels = self._memory // variant.bytes_per_pixel
         if self.fallback:
             log.warning("running %s as a fallback: %s", variant, self.fallback)
@@ -215,6 +254,7 @@ class Engine:
         with self._slot.lock:
             self._slot.closed = True
             self._slot.empty()
+        self._frames.close()
 
     def __enter__(self) -> Self:
         return self
@@ -223,4 +263,4 @@ class Engine:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Engine {self.name} on {self._variant}>"
+        return f"<Engine {self.name} on {self._last}>"

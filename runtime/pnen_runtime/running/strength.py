@@ -12,6 +12,14 @@ _TASKS_WITH_STRENGTH = ("l0", "wmf", "sd", "denoise", "denoise-blind")
 """Only to explain why an export of one of these has none."""
 
 
+def served_strengths(spec: ModelSpec) -> tuple[float, float]:
+    """The least and the greatest."""
+    if spec.strength is None:
+        return 1, 1
+    nothing_to_mix_with = spec.strength.mixes and spec.scale > 1  # the result is larger than the image
+    return 1 if nothing_to_mix_with else spec.strength.low, spec.strength.high
+
+
 def check_strength(spec: ModelSpec, strength: float, name: str) -> None:
     """Raise ValueError unless the model called `name` serves `strength`. Every model serves 1."""
     if not isinstance(strength, Real):
@@ -22,9 +30,7 @@ def check_strength(spec: ModelSpec, strength: float, name: str) -> None:
         raise ValueError(f"{name} has no strength: its export is older than that setting, so export it again")
     if spec.strength is None:
         raise ValueError(f"{name} has no strength: the task {spec.task} has none")
-    low, high = spec.strength.low, spec.strength.high
-    if spec.strength.mixes and spec.scale > 1:  # a larger result has nothing to mix with
-        low = 1
+    low, high = served_strengths(spec)
     if not low <= strength <= high:
         raise ValueError(f"strength must be from {low:g} to {high:g} for {name}, got {float(strength):g}")
 

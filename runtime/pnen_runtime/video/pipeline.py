@@ -1,10 +1,11 @@
 """Running a clip: the next frames are decoded and the last ones encoded while the model works on this one."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,15 +44,17 @@ def process_video(
     max_pixels: int = MAX_PIXELS,
     width: int | None = None,
     progress: Callable[[int, int | None], None] | None = None,
+    at_once: int = 1,
 ) -> Processed:
     """Write `source` with `process` applied to each frame, or raise PnenError and write nothing.
 
     `process` takes H×W×3 or H×W×4 pixels of uint8 or uint16 and returns the same kind, at any one size. `progress` is
     told the frames that are done and how many are expected. `fast` encodes quickly, into a larger file.
     `width` resizes the result, as it is shown. A pipe carries Y4M, and gets each frame as it is done.
+    With `at_once` above 1, that many threads call `process`, so that a GPU copies one frame and computes another.
     """
     try:
-        return _run(source, output, process, quality, fast, max_pixels, width, progress)
+        return _run(source, output, process, quality, fast, max_pixels, width, progress, at_once)
     except MemoryError as error:
         raise PnenError(f"{source}: not enough memory to process it") from error
 
@@ -65,13 +68,34 @@ def _run(
     max_pixels: int,
     width: int | None,
     progress: Callable[[int, int | None], None] | None,
+    at_once: int,
 ) -> Processed:
-    frames, seconds = 0, 0.0
+    frames, busy = 0, _BusyTime()
+
+    def processed(step: Step, number: int) -> Step:
+        if not step.picture:
+            return step
+        frame, pixels = step.picture
+        try:
+            size = width and _size_at(width, pixels, frame.rotation, max_pixels)
+            with busy:
+                pixels = process(pixels)
+        except PnenError as error:
+            kind = TooManyPixels if isinstance(error, TooManyPixels) else PnenError
+            raise kind(f"{source}, frame {number}: {error}") from error
+        return Step(step.packets, (frame, resized(pixels, *size) if size else pixels))
+
+    def write(step: Step | Future[Step], before: Future[None] | None) -> None:
+        if before:
+            before.result()  # nothing may follow a frame that failed
+        writer.write(step.result() if isinstance(step, Future) else step)
+
     with (
         open_clip(source, max_pixels) as clip,
         open_writer(output, clip, quality, fast) as writer,
         _worker("pnen-decode") as decoding,
         _worker("pnen-encode") as encoding,
+        _worker("pnen-model", at_once) if at_once > 1 else nullcontext() as computing,
     ):
         steps, expected = clip.steps(), clip.expected_frames
         reads: deque[Future[Step | None]] = deque(decoding.submit(next, steps, None) for _ in range(QUEUED))
@@ -81,23 +105,35 @@ def _run(
             if step.picture:
                 if progress:
                     progress(frames, expected and max(expected, frames + 1))
-                (frame, pixels), start = step.picture, time.perf_counter()
-                try:
-                    size = width and _size_at(width, pixels, frame.rotation, max_pixels)
-                    pixels = process(pixels)
-                except PnenError as error:
-                    kind = TooManyPixels if isinstance(error, TooManyPixels) else PnenError
-                    raise kind(f"{source}, frame {frames + 1}: {error}") from error
-                frames, seconds = frames + 1, seconds + time.perf_counter() - start
-                step = Step(step.packets, (frame, resized(pixels, *size) if size else pixels))
-            writes.append(encoding.submit(writer.write, step))
+                frames += 1
+            result = computing.submit(processed, step, frames) if computing else processed(step, frames)
+            writes.append(encoding.submit(write, result, writes[-1] if writes else None))
             if len(writes) > QUEUED:
                 writes.popleft().result()
-        for write in writes:
-            write.result()
+        for last in writes:
+            last.result()
     if progress:
         progress(frames, frames)
-    return Processed(writer.size, frames, seconds, (*clip.notices, *writer.notices))
+    return Processed(writer.size, frames, busy.seconds, (*clip.notices, *writer.notices))
+
+
+class _BusyTime:
+    """Adds up the time during which any thread is inside it."""
+
+    def __init__(self) -> None:
+        self.seconds, self._since, self._inside, self._lock = 0.0, 0.0, 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        self._count(1)
+
+    def __exit__(self, *exception: object) -> None:
+        self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with self._lock:
+            now = time.perf_counter()
+            self.seconds += now - self._since if self._inside else 0
+            self._since, self._inside = now, self._inside + change
 
 
 def _size_at(width: int, pixels: NDArray[Any], rotation: int, max_pixels: int) -> tuple[int, int]:
@@ -110,9 +146,9 @@ def _size_at(width: int, pixels: NDArray[Any], rotation: int, max_pixels: int) -
 
 
 @contextmanager
-def _worker(name: str) -> Iterator[ThreadPoolExecutor]:
-    """One thread, which has stopped before the files that it works on are closed."""
-    executor = ThreadPoolExecutor(1, name)
+def _worker(name: str, threads: int = 1) -> Iterator[ThreadPoolExecutor]:
+    """Its threads have stopped before the files that they work on are closed."""
+    executor = ThreadPoolExecutor(threads, name)
     try:
         try:
             executor.submit(int)  # which starts it

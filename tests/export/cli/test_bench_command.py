@@ -56,11 +56,11 @@ def test_best_keeps_one_of_ours_and_one_peer(exported, capsys):
     assert (
         main(["--ckpt", str(exported / "tiny.pt"), "--size", "32x24", "--attention", "global", "--best", *QUICK]) == 0
     )
-    _, race, ratios, split, startup = capsys.readouterr().out.split("\n\n")
+    _, race, ratios, split, host, startup = capsys.readouterr().out.split("\n\n")
     _, ours, stock, peer, classical = race.splitlines()
     assert stock.startswith("our graph,") and len(ratios.splitlines()) == 3
     assert ours.startswith("pnen,") and peer.startswith(("plain export,", "PyTorch,")) and "filter itself" in classical
-    assert "GFLOP/s" in split and "start to exit" in startup
+    assert "GFLOP/s" in split and "start to exit" in startup and "host work for a 1920×1080 frame" in host
 
 
 def test_a_close_heat_is_settled_in_the_race(monkeypatch):

@@ -76,10 +76,10 @@ def test_a_model_that_cannot_be_tiled_runs_whole_or_says_why_not(export_copy):
 
 
 def test_tiles_shrink_when_their_own_planes_do_not_fit(exported, monkeypatch, caplog):
-    def small_only(tile, split=arrays.split_planes):
+    def small_only(tile, opaque, split=arrays.split_planes):
         if tile.shape[1] > 1500:
             raise MemoryError
-        return split(tile)
+        return split(tile, opaque)
 
     monkeypatch.setattr(arrays, "split_planes", small_only)
     assert tiles(load(exported / "tiny.json", backend="cpu", strict=True), noise(2, 2000)) > 1

@@ -182,3 +182,20 @@ def test_without_pyav_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(PnenError, match=r"not installed: install pnen with the extra \[video\]"):
         video.process_video(Path("in.mp4"), Path("out.mp4"), np.copy)
+
+
+@needs_ffmpeg
+def test_two_frames_at_once_keep_their_order_and_a_failure_its_frames_number():
+    source, both = Path(make("in.y4m", "-vf noise=alls=30:allf=t -frames:v 6")), threading.Barrier(2, timeout=60)
+
+    def inverted_in_pairs(pixels):
+        both.wait()
+        return 255 - pixels
+
+    def failing(pixels):
+        raise PnenError("no")
+
+    video.process_video(source, Path("one.y4m"), np.invert)
+    assert video.process_video(source, Path("two.y4m"), inverted_in_pairs, at_once=2).frames == 6
+    assert Path("one.y4m").read_bytes() == Path("two.y4m").read_bytes()
+    refused(source, "frame 1: no", process=failing, at_once=2)

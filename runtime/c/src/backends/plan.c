@@ -14,16 +14,29 @@ enum { MODEL_IR_VERSION = 1, MODEL_GRAPH = 7, MODEL_OPSET = 8, OPSET_DOMAIN = 1,
 enum { GRAPH_NODE = 1, GRAPH_NAME = 2, GRAPH_INPUT = 11, GRAPH_OUTPUT = 12 };
 enum { NODE_INPUT = 1, NODE_OUTPUT = 2, NODE_NAME = 3, NODE_OP = 4, NODE_ATTRIBUTE = 5, NODE_DOMAIN = 7 };
 enum { ATTRIBUTE_NAME = 1, ATTRIBUTE_INT = 3, ATTRIBUTE_STRING = 4, ATTRIBUTE_TYPE = 20, IS_INT = 2, IS_STRING = 3 };
-enum { VALUE_NAME = 1, VALUE_TYPE = 2, TYPE_TENSOR = 1, TENSOR_ELEMENT = 1, TENSOR_SHAPE = 2, IS_FLOAT = 1 };
+enum {
+    VALUE_NAME = 1,
+    VALUE_TYPE = 2,
+    TYPE_TENSOR = 1,
+    TENSOR_ELEMENT = 1,
+    TENSOR_SHAPE = 2,
+    IS_FLOAT = 1,
+    IS_UINT8 = 2
+};
 enum { SHAPE_DIM = 1, DIM_VALUE = 1, DIM_NAME = 2 };
 
 #define CONTRIB_DOMAIN "com.microsoft"
+
+static Path export_name(const Plan *plan) {
+    Path stem = without_suffix(plan->file.name);
+    return same(file_suffix(stem.text), ".frames") ? without_suffix(stem.text) : stem;
+}
 
 pnen_status check_plan(const Plan *plan, int tensorrt, const Gpu *gpu) {
     int major = 0, minor = 0, patch = 0; /* a fourth number, the build, is not in TensorRT's own figure */
     sscanf(plan->tensorrt, "%4d.%2d.%2d", &major, &minor, &patch);
     int built = major * 10000 + minor * 100 + patch;
-    Path rebuild = path_of("rebuild it with pnen-export --from %s.json", without_suffix(plan->file.name).text);
+    Path rebuild = path_of("rebuild it with pnen-export --from %s.json", export_name(plan).text);
     if (plan->version_compatible ? tensorrt < built : tensorrt != built)
         return fail(PNEN_ERROR_MODEL, "%s was built with TensorRT %s, and this is " VERSION_FORMAT "; %s",
                     plan->file.name, plan->tensorrt, VERSION_PARTS(tensorrt), rebuild.text);
@@ -46,23 +59,31 @@ pnen_status refuse_builder(const Plan *plan, bool has_gpu) {
     const char *name = plan->file.name;
     return fail(has_gpu ? PNEN_ERROR_BACKEND : PNEN_ERROR_UNAVAILABLE,
                 "libpnen cannot load %s, a %s plan; rebuild it with pnen-export --from %s.json --builder tensorrt",
-                name, same(plan->builder, "rtx") ? "TensorRT-RTX" : plan->builder, without_suffix(name).text);
+                name, same(plan->builder, "rtx") ? "TensorRT-RTX" : plan->builder, export_name(plan).text);
 }
 
-/* A float tensor of 1 × channels × any height × any width. */
-static Message image_value(const char *name, size_t channels) {
-    Message dims[4] = {{0}}, shape = {0}, tensor = {0}, type = {0}, value = {0};
-    put_number(&dims[0], DIM_VALUE, 1);
-    put_number(&dims[1], DIM_VALUE, channels);
-    put_text(&dims[2], DIM_NAME, path_of("%s_height", name).text);
-    put_text(&dims[3], DIM_NAME, path_of("%s_width", name).text);
-    for (size_t i = 0; i < COUNT(dims); i++) put_message(&shape, SHAPE_DIM, dims[i]);
-    put_number(&tensor, TENSOR_ELEMENT, IS_FLOAT);
+/* A length of 0 is any. */
+static Message tensor_value(const char *name, unsigned element, const size_t lengths[], size_t rank) {
+    Message shape = {0}, tensor = {0}, type = {0}, value = {0};
+    for (size_t axis = 0; axis < rank; axis++) {
+        Message dim = {0};
+        if (lengths[axis])
+            put_number(&dim, DIM_VALUE, lengths[axis]);
+        else
+            put_text(&dim, DIM_NAME, path_of("%s_%s", name, axis + 1 < rank ? "height" : "width").text);
+        put_message(&shape, SHAPE_DIM, dim);
+    }
+    put_number(&tensor, TENSOR_ELEMENT, element);
     put_message(&tensor, TENSOR_SHAPE, shape);
     put_message(&type, TYPE_TENSOR, tensor);
     put_text(&value, VALUE_NAME, name);
     put_message(&value, VALUE_TYPE, type);
     return value;
+}
+
+static Message image_value(const char *name, size_t channels, size_t scale, const Frames *frames) {
+    if (!frames) return tensor_value(name, IS_FLOAT, (size_t[]){1, channels, 0, 0}, 4);
+    return tensor_value(name, IS_UINT8, (size_t[]){1, frames->height * scale, frames->width * scale, channels}, 4);
 }
 
 static Message attribute(const char *name, unsigned type) {
@@ -72,12 +93,13 @@ static Message attribute(const char *name, unsigned type) {
     return result;
 }
 
-static Message context_node(Bytes plan) {
+static Message context_node(Bytes plan, bool takes_strength) {
     /* Embedded rather than named, so that the bytes that were hashed are the bytes that run. */
     Message node = {0}, mode = attribute("embed_mode", IS_INT), content = attribute("ep_cache_context", IS_STRING);
     put_number(&mode, ATTRIBUTE_INT, 1);
     put_bytes(&content, ATTRIBUTE_STRING, plan);
     put_text(&node, NODE_INPUT, INPUT_NAME);
+    if (takes_strength) put_text(&node, NODE_INPUT, STRENGTH_NAME);
     put_text(&node, NODE_OUTPUT, OUTPUT_NAME);
     put_text(&node, NODE_NAME, "plan");
     put_text(&node, NODE_OP, "EPContext");
@@ -94,12 +116,14 @@ static Message opset(const char *domain, unsigned version) {
     return result;
 }
 
-pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, Bytes *wrapped) {
+pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, Bytes *wrapped) {
+    const bool takes_strength = frames && has_strength(spec);
     Message graph = {0}, model = {0};
-    put_message(&graph, GRAPH_NODE, context_node(plan));
+    put_message(&graph, GRAPH_NODE, context_node(plan, takes_strength));
     put_text(&graph, GRAPH_NAME, "pnen");
-    put_message(&graph, GRAPH_INPUT, image_value(INPUT_NAME, spec->channels));
-    put_message(&graph, GRAPH_OUTPUT, image_value(OUTPUT_NAME, spec->channels));
+    put_message(&graph, GRAPH_INPUT, image_value(INPUT_NAME, spec->channels, 1, frames));
+    if (takes_strength) put_message(&graph, GRAPH_INPUT, tensor_value(STRENGTH_NAME, IS_FLOAT, (size_t[]){1}, 1));
+    put_message(&graph, GRAPH_OUTPUT, image_value(OUTPUT_NAME, spec->channels, spec->scale, frames));
     put_number(&model, MODEL_IR_VERSION, 8);
     put_message(&model, MODEL_OPSET, opset("", 17));
     put_message(&model, MODEL_OPSET, opset(CONTRIB_DOMAIN, 1));

@@ -18,5 +18,6 @@ pnen_status check_provider(int linked, int tensorrt);
  */
 pnen_status refuse_builder(const Plan *plan, bool has_gpu);
 
-/* The ONNX model of one EPContext node that holds the plan. The caller frees it. */
-pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, Bytes *model);
+/* The ONNX model of one EPContext node that holds the plan, which is for `frames` unless that is null. The caller
+ * frees it. */
+pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, Bytes *model);

@@ -9,6 +9,7 @@ typedef struct {
     const char *file;   /* the name of what it runs, in the manifest */
     const char *caveat; /* why that is not what was asked for, or null */
     size_t max_side;    /* of an input, or 0 for no limit */
+    OsLock *turns;      /* held around each call on the session, if it shares state with others; or null */
 } Backend;
 
 typedef struct {
@@ -32,3 +33,11 @@ void close_backend(Backend *backend);
 /* C×H×W floats to C×sH×sW. PNEN_ERROR_MEMORY means that a smaller tile may work. */
 pnen_status run_backend(Backend *backend, const ModelSpec *spec, size_t height, size_t width, float *input,
                         float *output);
+
+typedef struct {
+    void *input, *output; /* packed 8-bit colours */
+    void *strength;       /* one float */
+} FrameTensors;
+
+/* One frame of the manifest's size. All three tensors lie in `memory`. */
+pnen_status run_frame_tensors(Backend *backend, const Manifest *manifest, const OrtMemory *memory, FrameTensors ends);

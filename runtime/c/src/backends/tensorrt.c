@@ -53,9 +53,11 @@ static pnen_status add_provider(OrtOptions *options, OrtStrings keys, OrtStrings
 }
 
 static pnen_status configure_for_plan(OrtOptions *options, const Job *job) {
-    static const char *const key = "device_id", *const value = "0";
-    (void)job;
-    return add_provider(options, &key, &value, 1);
+    static const char *const keys[] = {"device_id", "trt_cuda_graph_enable"};
+    /* A frame's shape and addresses never change. Global attention is a loop, which a CUDA graph cannot hold. */
+    const bool replayed = job->variant->frames && !same(job->manifest->model.attention, "global");
+    const char *const values[] = {"0", replayed ? "1" : "0"};
+    return add_provider(options, keys, values, COUNT(keys));
 }
 
 static Path shape(const Job *job, size_t side) {
@@ -83,8 +85,8 @@ static pnen_status configure_for_cache(OrtOptions *options, const Job *job) {
     return add_provider(options, keys, values, COUNT(keys));
 }
 
-static pnen_status open_plan(const Job *job, Bytes content, Backend *backend) {
-    const Plan *plan = &job->manifest->plan;
+static pnen_status open_plan(const Job *job, const Plan *plan, Bytes content, Backend *backend) {
+    const Frames *frames = job->variant->frames ? &job->manifest->frames : NULL;
     int version = 0;
     Gpu gpu;
     if (!same(plan->builder, "tensorrt")) return refuse_builder(plan, find_gpu(&gpu) != PNEN_ERROR_UNAVAILABLE);
@@ -94,13 +96,13 @@ static pnen_status open_plan(const Job *job, Bytes content, Backend *backend) {
     backend->max_side = plan->max_side;
 
     if (plan->version_compatible) { /* such a plan carries host code, and the provider has no option to allow that */
-        if (job->strict)
+        if (job->strict || frames)
             return fail(PNEN_ERROR_BACKEND, "onnxruntime cannot load %s, a version-compatible plan", plan->file.name);
         backend->caveat = REBUILT;
         return open_graph(job, configure_for_cache, backend);
     }
     Bytes model;
-    TRY(wrap_plan(content, &job->manifest->model, &model));
+    TRY(wrap_plan(content, &job->manifest->model, frames, &model));
     pnen_status status = open_session(job, model, &plan->file, configure_for_plan, backend);
     free_bytes(model);
     return status;
@@ -108,11 +110,13 @@ static pnen_status open_plan(const Job *job, Bytes content, Backend *backend) {
 
 pnen_status open_tensorrt(const Job *job, Backend *backend) {
     const Manifest *manifest = job->manifest;
-    if (!manifest->has_plan || !same(manifest->plan.precision, job->variant->precision))
+    const Plan *plan = job->variant->frames ? &manifest->frames.plan : &manifest->plan;
+    const bool listed = job->variant->frames ? manifest->frames.has_plan : manifest->has_plan;
+    if (!listed || !same(plan->precision, job->variant->precision))
         return fail(PNEN_ERROR_UNAVAILABLE, "the export has no %s plan", job->variant->precision);
     Bytes content;
-    TRY(read_verified(&manifest->plan.file, job->folder, &content));
-    pnen_status status = open_plan(job, content, backend);
+    TRY(read_verified(&plan->file, job->folder, &content));
+    pnen_status status = open_plan(job, plan, content, backend);
     free_bytes(content);
     return status;
 }
