@@ -64,7 +64,7 @@ VARIANTS = {
     "features-only": Variant({"colour": False}, WINDOW_16),
     "colour": Variant(),
     "colour-and-fourth-level": Variant(FOURTH_LEVEL),
-    "in-level-4": Variant(FOURTH_LEVEL | {"block_level": 4}, WINDOW_16),
+    "in-level-4": Variant(FOURTH_LEVEL | {"block_level": 4}, WINDOW_16, {"early_patch": 128}),  # it pads to that
     "in-level-2": Variant({"block_level": 2}),
     "window-16": Variant(block=WINDOW_16),
     "widths-32": Variant(block={"key_width": 32, "value_width": 32}),

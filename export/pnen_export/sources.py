@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pnen_calibration.layers.tracing import PrivateCopy
 from pnen_calibration.layers.tracing.copies import Unfit, described
+from pnen_runtime.converting import digest_of
 from pnen_runtime.errors import PnenError, first_line
 from pnen_runtime.exports.manifest import File
 from pnen_training.checkpoint import read_checkpoint
@@ -73,7 +74,7 @@ def _from_onnx(path: Path, request: Request) -> Source:
     file = read_onnx(path)
     about = {
         "parameters": file.parameters,
-        "checkpoint_sha256": File.of(path).sha256,
+        "checkpoint_sha256": digest_of(path),
     }
     if request.value_range:
         put_in_range(file.model, request.value_range)

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from onnx import TensorProto, helper, numpy_helper
@@ -20,6 +21,7 @@ from pnen_export.cli.info import main as info
 from pnen_export.onnx_session import open_session
 from pnen_export.theirs.onnx_file import read_onnx
 from pnen_export.theirs.onnx_module import OnnxModule
+from pnen_runtime.converting import as_export, digest_of
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.cli.evaluate import main as evaluate
@@ -128,6 +130,23 @@ def test_a_graph_that_only_works_at_its_declared_size_is_tiled():
         noise(99, 70, 3),
     )
     assert psnr(engine(image), np.sin(image)) >= 100
+
+
+def test_an_export_is_not_taken_for_a_graph_whose_separate_weights_have_changed():
+    digests = []
+    for _ in range(2):
+        Path("apart.data").unlink(missing_ok=True)
+        onnx.save(
+            onnx.load(write(conv(3, 3))),
+            "apart.onnx",
+            save_as_external_data=True,
+            location="apart.data",
+            size_threshold=0,
+        )
+        digests.append((Path("apart.onnx").read_bytes(), digest_of(Path("apart.onnx"))))
+    assert digests[0][0] == digests[1][0] and digests[0][1] != digests[1][1]
+    pnen_export.export("apart.onnx", builder="none")
+    assert as_export("apart.onnx") == "apart.json"
 
 
 class TwoInputs(nn.Module):

@@ -165,6 +165,11 @@ def test_any_module_trains_from_python_and_resumes(photos, tmp_path, monkeypatch
     assert tuned["recipe"]["lr"] < new["recipe"]["lr"] / 10
 
 
+def test_a_block_that_training_never_reaches_is_named(train, tmp_path, capsys):
+    flags = ["--task", "sr", "--init", saved("SPAN", tmp_path), "--block", "pnb", "--after", "conv_2.eval_conv"]
+    assert train(*flags) == 1 and "conv_2.eval_conv cannot learn" in capsys.readouterr().err
+
+
 def test_a_module_that_gives_no_picture_is_refused(photos):
     with pytest.raises(PnenError, match=r"Conv2d must take a grey or RGB.*into 1×8"):
         pnen_training.train(nn.Conv2d(3, 8, 1), photos, "denoise")

@@ -1,12 +1,10 @@
 """`pnen_training.train`: `pnen-train` for Python, where it takes any module."""
 
-import copy
 import math
 import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
 
 from torch import nn
 
@@ -15,8 +13,8 @@ from .devices import find_device, join_team
 from .loop import trainer
 from .loop.request import Request
 from .loop.run import prepare
+from .models.copying import Module, copy_of
 
-Module = TypeVar("Module", bound=nn.Module)
 PathLike = str | os.PathLike[str]
 
 SAVE_EVERY = 120
@@ -55,7 +53,7 @@ def train(
     if resume and output is None:
         raise ValueError("resume needs the output of the run")
     folders = tuple(map(Path, [data] if isinstance(data, str | os.PathLike) else data))
-    trained = copy.deepcopy(model)
+    trained = copy_of(model)
     with tempfile.TemporaryDirectory() as scratch, join_team(find_device(device)) as team:
         path = Path(scratch, "run.pt") if output is None else Path(output)
         request = Request(

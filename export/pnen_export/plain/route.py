@@ -64,7 +64,8 @@ class PlainRoute:
     def describe(self, task: Task, context: int | None) -> ModelSpec:
         spec = partial(ModelSpec, task.name, self.channels, self.scale, "none", strength=task.strength)
         if fixed := self.graph.padding.fixed:
-            return spec(1, context or max(1, min(FADED_CONTEXT, min(fixed) // 6)), max_side=min(fixed))
+            context = context or max(1, min(FADED_CONTEXT, min(fixed) // 6))  # a guess, since no cut can be tried
+            return spec(1, context, tiling="faded", max_side=min(fixed))
         align, picture = math.lcm(self.graph.padding.multiple, WINDOWS), photo(task, self.channels)
         half = align * max(2, math.ceil(FURTHEST / align))
         seamless = self.tiles_well and not self.graph.padding.square and not self._reads_all(picture, 2 * half)

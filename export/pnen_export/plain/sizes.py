@@ -63,8 +63,9 @@ def plain_graph(source: Source, told: Told) -> PlainGraph:
     if not _agreement(source, graph)(*fixed):
         raise PnenError(f"the stock exporter's graph of {source.name} gives other results than it does")
     log.warning(
-        "the graph of %s takes only %d×%d pixels, so smaller images are padded to that, and larger ones run in tiles",
-        *(source.name, fixed[1], fixed[0]),
+        "the graph of %s takes only %d×%d pixels, so an image is padded to that, and runs in faded tiles if a "
+        "side is above %d; a graph with dynamic axes would do better",
+        *(source.name, fixed[1], fixed[0], min(fixed)),
     )
     return graph
 

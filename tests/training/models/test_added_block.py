@@ -9,6 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from pnen_training import add_block
 from pnen_training.models.added import added_blocks
+from pnen_training.models.foreign import as_model
 
 
 class Chain(nn.Module):
@@ -81,8 +82,41 @@ def test_a_u_stays_exact_on_plain_colour():
 
 @pytest.mark.parametrize(
     ("after", "message"),
-    [("body.99", "no layer 'body.99'.*body.1"), ("pool", "does not give one"), (["head", "head"], "already")],
+    [("body.99", "no layer 'body.99'.*body.1"), ("pool", "cannot take a block"), (["head", "head"], "already")],
 )
 def test_a_place_that_cannot_take_a_block_is_named(after, message):
     with pytest.raises(ValueError, match=message):
         add_block(Chain(16, 1), after)
+
+
+class Residual(nn.Sequential):
+    def forward(self, x):
+        return x + super().forward(x)
+
+
+class Awkward(nn.Module):
+    """One ReLU for all layers, sequences with a forward of their own, and weight norm."""
+
+    def __init__(self):
+        super().__init__()
+        self.head, self.relu = nn.utils.weight_norm(nn.Conv2d(3, 8, 1)), nn.ReLU()
+        self.a, self.b, self.c = (Residual(nn.Conv2d(8, 8, 1)) for _ in range(3))
+        self.tail = nn.Conv2d(8, 3, 1)
+
+    def forward(self, x):
+        x *= 255
+        return self.tail(self.relu(self.c(self.relu(self.b(self.a(self.head(x)))))))
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_the_block_runs_once_even_in_an_awkward_network():
+    enhanced, calls, image = add_block(Awkward()), [], torch.rand(1, 3, 8, 8)
+    for block in added_blocks(enhanced).values():
+        block.register_forward_hook(lambda *_: calls.append(1))
+    as_model(enhanced)(image)
+    calls.clear()
+    enhanced(image.clone())
+    assert calls == [1] and image.max() <= 1
+    for after in ("relu", "b"):
+        with pytest.raises(ValueError, match="must run once"):
+            add_block(Awkward(), after)

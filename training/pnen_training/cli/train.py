@@ -115,10 +115,6 @@ def _train(args: Arguments) -> int:
         except torch.OutOfMemoryError as error:
             raise PnenError("out of GPU memory: lower --batch or --patch") from error
     if history:
-        if history["step"] == 0:
-            console.log.warning(
-                "no step beat the weights of --init, so they are kept; try more --steps or a lower --lr"
-            )
         print(f"{output}: {history['validation_psnr']:.2f} dB on validation, at step {history['step']}")
     return 0
 

@@ -1,6 +1,5 @@
 """What a network costs on one 96×96 patch, as in the paper's efficiency table."""
 
-import copy
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..models.attention import Attention, attend
 from ..models.base import Model
+from ..models.copying import copy_of
 from .authors_method import PATCH
 
 
@@ -45,7 +45,7 @@ class _PeakMemory(TorchDispatchMode):
 
 
 def measure_cost(model: Model, scope: str) -> Cost:
-    model = copy.deepcopy(model).cpu().eval()
+    model = copy_of(model).cpu().eval()
     model.set_scope(scope)
     patch = torch.zeros(1, model.config.channels, PATCH // model.enlargement, PATCH // model.enlargement)
     with _PeakMemory() as training:
@@ -59,7 +59,7 @@ def measure_cost(model: Model, scope: str) -> Cost:
 @torch.no_grad()
 def count_flops(model: Model, batch: Tensor) -> tuple[int, int]:
     """The multiply-adds of the convolutions and of the attention, for a batch of one."""
-    model, flops = copy.deepcopy(model).eval(), {"convolution": 0, "attention": 0}
+    model, flops = copy_of(model).eval(), {"convolution": 0, "attention": 0}
 
     def count_convolution(layer: Any, inputs: Any, output: Tensor) -> None:
         flops["convolution"] += layer.weight.numel() * output[0, 0].numel()

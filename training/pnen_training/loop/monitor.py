@@ -1,6 +1,5 @@
 """Watching a run from rank 0: validation, the progress bar, TensorBoard, and the checkpoint of the best weights."""
 
-import copy
 import logging
 import math
 import statistics
@@ -21,6 +20,7 @@ from ..checkpoint import Checkpoint, write_checkpoint
 from ..evaluation.pictures import comparison
 from ..evaluation.predictors import run_model
 from ..models.base import Model
+from ..models.copying import copy_of
 from .optimizers import set_training
 from .run import Run
 
@@ -36,7 +36,7 @@ COLLAPSE_DB = 6.0
 class Monitor:
     def __init__(self, run: Run, model: Model, step: int, log_folder: Path) -> None:
         self.run, self.model = run, model
-        self.best = copy.deepcopy(run.start.model).to(next(model.parameters()).device)
+        self.best = copy_of(run.start.model).to(next(model.parameters()).device)
         self.history: dict[str, Any] = run.start.history | {"recipe": asdict(run.recipe), "seed": run.seed}
         self.history |= {"data": " + ".join(run.folders), "images": len({pair.path for pair in run.training})}
         self.samples = []

@@ -1,6 +1,5 @@
 """The model that a run starts from: a new one, one to fine-tune, or that of the run which it resumes."""
 
-import copy
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from ..checkpoint import Checkpoint, describe_model, read_checkpoint
 from ..data.tasks import Task
 from ..models.added import add_block, added_blocks, attach, describe_added
 from ..models.base import Model
+from ..models.copying import copy_of
 from ..models.foreign import as_model
 from ..models.network import Network
 from ..models.presets import as_in_format_2, build_model
@@ -26,7 +26,7 @@ def find_earlier(request: Request) -> Checkpoint | None:
     output = request.output
     if output.is_dir():
         raise PnenError(f"{output} is a folder; give the checkpoint a file name")
-    module = None if request.module is None else copy.deepcopy(request.module)
+    module = None if request.module is None else copy_of(request.module)
     if output.exists() and request.resume:
         checkpoint = read_checkpoint(output, module=module)
         if checkpoint.resume is None:

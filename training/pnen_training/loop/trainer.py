@@ -1,6 +1,5 @@
 """The training loop."""
 
-import copy
 import logging
 import math
 import signal
@@ -19,7 +18,9 @@ from pnen_runtime.errors import PnenError
 
 from ..data.batches import Patches
 from ..devices import Team, fastest_dtype
+from ..models.added import added_blocks
 from ..models.base import Model
+from ..models.copying import copy_of
 from ..models.foreign import Foreign
 from .fast_conv import fast_convolutions
 from .feeding import batches, usual_workers
@@ -50,7 +51,7 @@ def train(
 ) -> dict[str, Any]:
     """Train up to the recipe's last step, saving every `save_every` seconds. Returns rank 0's history."""
     recipe, device = run.recipe, team.device
-    model = copy.deepcopy(run.start.model).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model = copy_of(run.start.model).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     set_training(model, recipe)
     dtype = fastest_dtype(device)
     if not mixed_precision or dtype in model.unsafe_types:
@@ -89,6 +90,8 @@ def train(
             loss = training_loss(outputs, target, recipe.at(step))
             model.zero_grad()
             usable = scaler.backward(loss, model)
+            if step == 0:
+                _check_blocks_learn(model)
             mean_loss = team.mean(loss.detach().clone())
             if usable:
                 optimizer.step(step, mean_loss)
@@ -114,7 +117,17 @@ def train(
             if stop:
                 log.info("stopped at step %d; continue with --resume", step)
                 raise KeyboardInterrupt
+    if monitor and monitor.history["step"] == 0:
+        log.warning(
+            "no step beat the weights that the run began with, so they are kept; try more steps or a lower rate"
+        )
     return monitor.history if monitor else {}
+
+
+def _check_blocks_learn(model: Model) -> None:
+    for after, block in added_blocks(model).items():
+        if block.project.weight.grad is None:
+            raise PnenError(f"the block after {after} cannot learn: in training, that layer has no part in the result")
 
 
 class _LossScale:

@@ -1,22 +1,20 @@
 """Adding the pyramid block to a network that was built without it."""
 
-import copy
 import difflib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from .block import GRID, PyramidNonLocalBlock
+from .copying import Module, copy_of
 from .exact import drop_biases
 from .foreign import Foreign, as_model, try_on
 from .network import Network
-
-Module = TypeVar("Module", bound=nn.Module)
 
 NAME = "added_block"
 """A block is a child of the layer that it follows, so the network's own weights keep their names."""
@@ -70,7 +68,7 @@ def add_block(model: Module, after: str | Sequence[str] | None = None, **options
     Names are those of `named_modules()`. Without any, the block goes late in the network, at its lowest resolution.
     `options` are those of `PyramidNonLocalBlock`.
     """
-    enhanced = copy.deepcopy(model)
+    enhanced = copy_of(model)
     places, flops = _survey(enhanced)
     names = [after] if isinstance(after, str) else list(after or _usual_names(enhanced, places))
     for name in names:
@@ -113,19 +111,25 @@ def _network(model: nn.Module) -> nn.Module:
     return model.network if isinstance(model, Foreign) else model
 
 
+def _takes_a_child(layer: nn.Module) -> bool:
+    """A container with a `forward` of its own would also run the block inside that."""
+    container = isinstance(layer, nn.Sequential | nn.ModuleList | nn.ModuleDict)
+    return not container or type(layer).forward is nn.Sequential.forward
+
+
 def _survey(model: nn.Module) -> tuple[dict[str, _Place], float]:
     """The places in the order in which they run, and the network's multiply-adds for each pixel of the image."""
     whole = as_model(model)
     size = [side * -(-whole.multiple // 32) for side in SIZE]
-    shapes: dict[str, set[Any]] = {}
+    shapes: dict[str, list[Any]] = {}
 
     def watch(name: str, layer: nn.Module) -> Any:
         def note(layer: nn.Module, inputs: Any, result: Any) -> None:
-            shapes.setdefault(name, set()).add(result.shape if isinstance(result, Tensor) else ())
+            shapes.setdefault(name, []).append(result.shape if isinstance(result, Tensor) else ())
 
         return layer.register_forward_hook(note)
 
-    hooks = [watch(name, layer) for name, layer in _network(model).named_modules() if name]
+    hooks = [watch(name, layer) for name, layer in _network(model).named_modules() if name and _takes_a_child(layer)]
     with FlopCounterMode(display=False) as counter:
         try_on(whole, torch.full((1, whole.config.channels, *size), 0.5))
     for hook in hooks:
@@ -171,4 +175,7 @@ def _why_not(name: str, model: nn.Module, places: dict[str, _Place]) -> str:
     near = ", ".join(difflib.get_close_matches(name, places, cutoff=0))
     if name not in dict(_network(model).named_modules()):
         return f"there is no layer {name!r}; the nearest that could take a block: {near}"
-    return f"layer {name!r} does not give one N×C×H×W feature map when the network runs; the nearest that do: {near}"
+    return (
+        f"layer {name!r} cannot take a block: it must run once, give an N×C×H×W map, and be no container with a "
+        f"forward of its own. The nearest that can: {near}"
+    )

@@ -74,7 +74,8 @@ class Foreign(Model):
         tall, wide = (math.ceil(max(n, config.minimum) / config.multiple) * config.multiple for n in (height, width))
         if config.square:
             tall = wide = max(tall, wide)
-        result = self.call(self.network, mirrored(image, tall - height, wide - width))
+        padded = mirrored(image, tall - height, wide - width)
+        result = self.call(self.network, image.clone() if padded is image else padded)  # some scale theirs in place
         return [result[:, :, : height * config.scale, : width * config.scale]]
 
 

@@ -1,10 +1,8 @@
 """Running the user's module without changing it."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import CellType, FunctionType
 from typing import Any
 
 import torch
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 from pnen_runtime.errors import PnenError, first_line
 from pnen_training.models.attention import Attention
+from pnen_training.models.copying import copy_of
 
 
 class Unfit(PnenError):
@@ -36,7 +35,7 @@ class PrivateCopy:
         self._original = original
         try:
             with plain_pytorch(), warnings.catch_warnings(action="ignore"):
-                self.module = _unwrapped(_rebound(_copied(original), original))
+                self.module = _unwrapped(copy_of(original, _on_the_cpu))
                 self.module.cpu().float().eval()
         except Exception as error:
             raise PnenError(f"cannot copy {type(original).__name__} to the CPU: {first_line(error)}") from error
@@ -63,41 +62,8 @@ class PrivateCopy:
                 module.training = True
 
 
-def _copied(original: nn.Module) -> nn.Module:
-    attributes = [value for module in original.modules() for value in vars(module).values()]
-    # Tensors that are neither parameters nor buffers would stay on their device, and weight norm's cannot be copied.
-    ready: dict[int, Any] = {
-        id(x): x.detach().to("cpu", torch.float32 if x.is_floating_point() else x.dtype, copy=True)
-        for x in attributes
-        if isinstance(x, Tensor)
-    }
-    try:
-        return copy.deepcopy(original, dict(ready))
-    except (TypeError, RuntimeError):  # a lock, an open file or a list of activations, which the copy can share
-        modules = {id(module): module for module in original.modules()}
-        for value in attributes:
-            try:
-                copy.deepcopy(value, ready | modules)
-            except (TypeError, RuntimeError):
-                ready[id(value)] = copy.copy(value) if isinstance(value, list | dict) else value
-        return copy.deepcopy(original, ready)
-
-
-def _rebound(copied: nn.Module, original: nn.Module) -> nn.Module:
-    """deepcopy shares functions, so lambdas and hooks would still use the original's modules."""
-    twins = {id(a): b for a, b in zip(original.modules(), copied.modules(), strict=True)}
-    for module in copied.modules():
-        tables: list[dict[Any, Any]] = [vars(module), module._forward_hooks, module._forward_pre_hooks]
-        for table in tables:
-            for key, f in list(table.items()):
-                if isinstance(f, FunctionType) and f.__closure__:
-                    cells = tuple(
-                        CellType(twins[id(c.cell_contents)]) if c != CellType() and id(c.cell_contents) in twins else c
-                        for c in f.__closure__
-                    )
-                    table[key] = FunctionType(f.__code__, f.__globals__, f.__name__, f.__defaults__, cells)
-                    table[key].__kwdefaults__ = f.__kwdefaults__
-    return copied
+def _on_the_cpu(x: Tensor) -> Tensor:
+    return x.to("cpu", torch.float32 if x.is_floating_point() else x.dtype)
 
 
 def _unwrapped(module: nn.Module) -> nn.Module:
