@@ -9,12 +9,16 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import torch
 from onnx import TensorProto, helper
+from own_networks import Function, conv
 from tiny import contents, lively, noise, open_graph
+from torch import nn
 
 from pnen_export import export, frames
 from pnen_export.cli.export import main
 from pnen_export.frames.graph import for_frames
+from pnen_runtime import load
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.spec import ModelSpec, Strength
 from pnen_runtime.pixels.conversion import from_float
@@ -100,6 +104,15 @@ def test_a_graph_that_is_wrong_only_away_from_strength_1_fails_and_writes_nothin
 def test_a_size_that_is_none_is_refused(size):
     with pytest.raises(ValueError, match="frames must be a width and a height"):
         export("l0", frames=size)
+
+
+def test_the_plain_route_gets_frames_too(tmp_path):
+    module = nn.Sequential(conv(3, 4), nn.LeakyReLU(0.3), Function(torch.sin), conv(4, 3))
+    manifest = read_manifest(path := export(module, tmp_path / "a", builder="none", frames="20x12"))
+    assert manifest.about["route"].startswith("plain") and manifest.frames.variants[-1].check.status == "passed"
+    engine, frame = load(path.with_suffix(".frames.onnx"), backend="cpu"), pixels(12, 20, 3)
+    assert np.abs(engine(frame).astype(int) - load(path, backend="cpu")(frame)).max() <= 1
+    assert ".frames." in repr(engine)
 
 
 def test_tensorrt_rtx_builds_a_1080p_plan_of_an_enlarging_module(tmp_path):
