@@ -1,11 +1,13 @@
 """Choosing the layers that are safe in FP16."""
 
 import logging
+from dataclasses import replace
 
 import torch
 
 from .layers import Layer
 from .ranges import Range
+from .samples import middle
 from .search import Judge, keep_what_passes
 from .simulation import Precisions
 
@@ -14,6 +16,8 @@ log = logging.getLogger("pnen")
 HALF = torch.finfo(torch.float16)
 HEADROOM = 4.0
 """Other images reach further than the samples, and TensorRT may keep partial sums in FP16."""
+SUMS_PROBE = 32
+"""FP16 sums are simulated a product at a time, which is slow, so only on this much of one sample."""
 
 
 def choose_fp16(judge: Judge, ranges: dict[str, Range], min_psnr: float) -> tuple[Precisions, float]:
@@ -28,6 +32,15 @@ def choose_fp16(judge: Judge, ranges: dict[str, Range], min_psnr: float) -> tupl
         others = f", and so do {len(risks) - 1} more of the {len(graph.body())} layers" if len(risks) > 1 else ""
         log.info("fp16: %s stays in FP32 because %s%s", name, risk, others)
     return Precisions(half=frozenset(kept)), score
+
+
+def score_with_half_sums(judge: Judge, precisions: Precisions) -> float:
+    """The worst PSNR on WebGPU: that with FP32 sums, less what FP16 sums cost on the worst sample."""
+    score, sample = judge.worst(precisions)
+    trial = judge.trials[sample]
+    probe = Judge(judge.graph, {sample: replace(trial, image=middle(trial.image, SUMS_PROBE))})
+    wide, narrow = (probe.worst(replace(precisions, half_sums=half_sums))[0] for half_sums in (False, True))
+    return score - (wide - narrow) if narrow < wide else score
 
 
 def _risk(layer: Layer, ranges: dict[str, Range]) -> str | None:

@@ -1,7 +1,8 @@
 """Running a layer graph with the number formats of another processor.
 
 A CPU provider computes an FP16 graph in FP32, which hides overflow. Here every 16-bit weight, activation and attention
-score is a real 16-bit tensor. Only the sums inside a convolution or matrix product are FP32, as on tensor cores.
+score is a real 16-bit tensor. Only the sums inside a convolution or matrix product are FP32, as on tensor cores;
+with `half_sums`, they are 16-bit too, as in WebGPU's shaders.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from pnen_runtime.exports.spec import INPUT
 
+from .half_sums import attend_with_half_sums, convolve_with_half_sums
 from .layers import Layer, LayerGraph
 from .winograd import convolve_in_bf16
 
@@ -33,6 +35,8 @@ class Precisions:
     int8: Mapping[str, float] = field(default_factory=dict)
     """Convolutions, each with the largest magnitude that its quantised input can hold. They may be `half` too."""
     half_type: torch.dtype = torch.float16
+    half_sums: bool = False
+    """The `half` layers round their running sums as well."""
     bf16_operands: frozenset[str] = frozenset()
     """Layers in which only the operands of the products are rounded, as in libpnen's kernels."""
     lags: Mapping[str, int] = field(default_factory=dict)
@@ -67,6 +71,8 @@ def simulate(
             inputs = [values[source].to(dtype) for source in layer.inputs]
             if name in precisions.bf16_operands:
                 values[name] = _run_on_bf16_operands(layer, inputs, units, precisions.lags.get(name, 0))
+            elif precisions.half_sums and name in precisions.half:
+                values[name] = _run_with_half_sums(layer, inputs, units).to(dtype)
             else:
                 values[name] = _run(layer, inputs, units, precisions.int8.get(name), observe).to(dtype)
         if observe:
@@ -90,6 +96,14 @@ def _run(
         inputs = [(inputs[0] / step).round_().clamp_(-INT8_MAX - 1, INT8_MAX).mul_(step)]
         rounded["weight"] = quantize_weight(layer.options["weight"], dtype)[0]
     return layer.run(inputs, units, **rounded)
+
+
+def _run_with_half_sums(layer: Layer, inputs: list[Tensor], units: list[int]) -> Tensor:
+    if layer.op in ("conv", "general_conv"):
+        return convolve_with_half_sums(inputs[0], **layer.options)
+    if layer.op == "attention":
+        return layer.run(inputs, units, attend=attend_with_half_sums)
+    return _run(layer, inputs, units, None, None)
 
 
 def _run_on_bf16_operands(layer: Layer, inputs: list[Tensor], units: list[int], lag: int) -> Tensor:

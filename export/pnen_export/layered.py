@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pnen_calibration import bf16
 from pnen_calibration.context import measure_context
-from pnen_calibration.fp16 import choose_fp16
+from pnen_calibration.fp16 import choose_fp16, score_with_half_sums
 from pnen_calibration.int8 import choose_int8
 from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.geometry import alignment, stretching_layer
@@ -149,6 +149,7 @@ def _calibrate(
         half, score = choose_fp16(judge, widest, limits["fp16"])
     if request.fp16:
         reduced["fp16"], simulated["fp16"] = half, score
+        simulated["fp16 sums"] = score_with_half_sums(judge, half)
     if request.int8:
         if score < limits["int8"] + ROOM_FOR_INT8_DB:
             half, _ = choose_fp16(judge, widest, limits["int8"] + ROOM_FOR_INT8_DB)
