@@ -9,14 +9,14 @@ BUILT_FROM := pyproject.toml hatch_build.py $(shell find runtime/c -type f)
 PACKAGED := $(BUILT_FROM) README.md $(shell find */pnen_* -type f -not -path '*/__pycache__/*' -not -path '*/lib/*')
 VERSION := $(shell cut -d '"' -f 2 runtime/pnen_runtime/version.py)
 WHEELS := $(patsubst %,dist/pnen-$(VERSION)-py3-none-%.whl,manylinux_2_28_x86_64 manylinux_2_28_aarch64 win_amd64)
-SUITES := test-linux test-arm test-windows test-macos test-newest
+SUITES := test-linux test-arm test-windows test-macos test-newest test-webgpu
 
 .PHONY: demo test test-networks lint test-gpu wheels $(SUITES) clean
 
 demo: .venv/cpu.installed
 	$(BIN)/pnen-infer $(PHOTO) --compare -o demo.png
 
-test: lint build/onnxruntime-oldest .venv/openvino.added
+test: lint build/onnxruntime-oldest build/tensorrt-bindings .venv/openvino.added
 	$(BIN)/pytest -m "not networks"
 
 test-networks: .venv/dev.installed .venv/spandrel.added
@@ -61,6 +61,10 @@ clean:
 # libpnen declares onnxruntime's ABI itself, so it is tested against the oldest version too. This build has OpenVINO.
 build/onnxruntime-oldest: | .venv/dev.installed
 	$(BIN)/pip install --quiet --no-deps --target $@ onnxruntime-openvino==1.24.1
+
+# The doubles of TensorRT are held to these. They import without TensorRT itself.
+build/tensorrt-bindings: | .venv/dev.installed
+	$(BIN)/pip install --quiet --no-deps --target $@ "tensorrt-cu13-bindings==10.16.*"
 
 # Later releases of torch bring CUDA 13's cuDNN, which overwrites CUDA 12's. So other extras get a new environment too.
 .venv-gpu/$(GPU_EXTRAS).installed: $(BUILT_FROM)

@@ -8,6 +8,7 @@ from pnen_calibration import samples as sample_images
 from pnen_runtime.backends import open_variant
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.export_files import open_export
+from pnen_runtime.exports.implied import with_webgpu
 from pnen_runtime.exports.manifest import NOT_VALIDATED, File, Manifest, Plan, Variant, read_manifest
 from pnen_training.data.tasks import Task
 
@@ -25,7 +26,7 @@ def retarget(request: Request) -> Result:
     export = open_export(request.source)
     if export.problem or not (path := export.folder / f"{export.name}.json").exists():
         raise PnenError(export.problem or f"{request.source} has no manifest beside it; copy the whole export")
-    manifest = read_manifest(path)
+    manifest = with_webgpu(read_manifest(path))
     _target(manifest, request, "fp32")  # refuses early
     build_plan = can_build(request.plan)
     spec = manifest.model

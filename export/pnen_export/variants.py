@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.graph_header import Foreign, GraphHeader, read_graph_header
+from pnen_runtime.exports.implied import with_webgpu
 from pnen_runtime.exports.manifest import Check, File, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 
@@ -35,7 +36,7 @@ VARIANTS = (
     ("cpu", "int8", ".int8-fp32", False),
     ("cpu", "int8", ".int8", False),
 )
-"""Back end, precision, graph, and whether `--precision auto` may pick it; the fastest first."""
+"""Back end, precision, graph, and whether `--precision auto` may pick it; the fastest first. WebGPU follows CUDA."""
 
 
 def key_of(graph: File, name: str) -> str:
@@ -70,4 +71,5 @@ def write_variants(
             )
             memory = draft.bytes_per_pixel.get(backend) or round(draft.bytes_per_pixel["cpu"] * OPENVINO_FACTOR)
             variants.append(Variant(backend, precision, files[draft], memory, auto, draft.kernels, check))
-    return Manifest(spec, files[drafts.graphs[""]], tuple(dict.fromkeys(variants)))
+    manifest = Manifest(spec, files[drafts.graphs[""]], tuple(dict.fromkeys(variants)))
+    return with_webgpu(manifest, drafts.simulated.get("fp16 sums"))

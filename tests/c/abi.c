@@ -13,7 +13,7 @@ static void devices(OrtOptions *options) {
     EXPECT_OK(checked(ort.GetEpDevices(ort.env, &list, &count)));
     for (size_t i = 0; i < count; i++)
         if (same(ort.EpDevice_EpName(list[i]), "CPUExecutionProvider")) cpu = list[i];
-    EXPECT(cpu);
+    EXPECT(cpu && ort.HardwareDevice_Type(ort.EpDevice_Device(cpu)) == ORT_HARDWARE_CPU);
     const char *version = ort.GetKeyValue(ort.EpDevice_EpMetadata(cpu), "version");
     EXPECT(version && same(version, ort.version));
     EXPECT(!ort.GetKeyValue(ort.EpDevice_EpMetadata(cpu), "ov_device"));

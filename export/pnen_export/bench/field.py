@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from pnen_runtime.backends import probe
+from pnen_runtime.backends import probe, webgpu
 from pnen_runtime.choices import BACKENDS
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import PASSED, Manifest, Variant, read_manifest
@@ -84,6 +84,7 @@ class Contender:
 def our_variants(manifest: Manifest) -> list[Contender]:
     """Those that the gate has shown to run here, and that are meant to be fast; the one that `auto` picks is first."""
     fit = [v for v in manifest.variants if v.auto and v.check.status == PASSED]
+    fit = [v for v in fit if v.backend != "webgpu" or (_works("webgpu") and not webgpu.adapter().software)]
     return [Contender(f"pnen, {variant}", "pnen", variant) for variant in fit]
 
 

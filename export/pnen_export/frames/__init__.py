@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from pnen_runtime.choices import BACKENDS
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import NOT_VALIDATED, Check, Frames, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
@@ -48,8 +47,15 @@ def _on_onnxruntime(wrapped: Variant, source: Variant, manifest: Manifest) -> li
     spec = manifest.model
     inner = next(v.bytes_per_pixel for v in manifest.variants if (v.backend, v.graph) == ("cpu", source.graph))
     memory = inner + 8 * spec.channels * (1 + spec.scale**2)  # two more planes of floats at each end
-    gpus = [name for name in BACKENDS if name in ("cuda", "webgpu") and source.precision != "int8"]
-    return [replace(wrapped, backend=name, bytes_per_pixel=memory, auto=name != "cpu") for name in (*gpus, "cpu")]
+    cpu = replace(wrapped, backend="cpu", bytes_per_pixel=memory, auto=False)
+    if source.precision == "int8":
+        return [cpu]
+    on_webgpu = [  # its FP16 has a simulation of its own
+        replace(cpu, backend="webgpu", auto=True, check=replace(cpu.check, simulated_psnr=v.check.simulated_psnr))
+        for v in manifest.variants
+        if (v.backend, v.graph) == ("webgpu", source.graph)
+    ]
+    return [replace(cpu, backend="cuda", auto=True), *on_webgpu, cpu]
 
 
 def gated(manifest: Manifest, gate: FrameGate, staged: Stage, excuse: str | None = None) -> Manifest:

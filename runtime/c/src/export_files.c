@@ -55,7 +55,7 @@ static bool lists(const Manifest *manifest, const char *name) {
 }
 
 static pnen_status stand_alone(const GraphHeader *header, Manifest *manifest) {
-    static const char *const backends[] = {"cuda", "openvino", "cpu"};
+    static const char *const backends[] = {"cuda", "webgpu", "openvino", "cpu"};
     const Variant *alone = &header->variant;
     Variant *next = calloc(COUNT(backends) + 1, sizeof *next);
     if (!next) return out_of_memory();

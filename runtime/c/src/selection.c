@@ -3,9 +3,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "implied.h"
 #include "race.h"
 
-static const char *const BACKENDS[] = {"tensorrt", "cuda", "openvino", "cpu", NULL};
+static const char *const BACKENDS[] = {"tensorrt", "cuda", "webgpu", "openvino", "cpu", NULL};
 static const char *const PRECISIONS[] = {"fp32", "fp16", "bf16", "int8", NULL};
 
 static pnen_status add_reason(Reasons **reasons, const char *reason, const char *separator) {
@@ -96,6 +97,7 @@ pnen_status start_selection(Selection *selection, const char *model, const pnen_
     TRY(choose("backend", options->backend, BACKENDS, &selection->backend));
     TRY(choose("precision", options->precision, PRECISIONS, &selection->precision));
     TRY(open_export(model, &selection->export));
+    TRY(add_webgpu(&selection->export.manifest));
     if (*export->problem) TRY(report(selection, fail(PNEN_ERROR_MODEL, "%s", export->problem)));
     if (selection->backend && same(selection->backend, "tensorrt")) TRY(require_plan(selection));
     pnen_status missing = !selection->backend && export->wants_plan ? require_plan(selection) : PNEN_OK;
@@ -111,7 +113,7 @@ void free_selection(Selection *selection) {
 
 static pnen_status pass_gate(const Variant *variant) {
     if (variant->trusted) return PNEN_OK;
-    if (variant->failed && !same(variant->precision, "bf16")) /* nobody exports for BF16 */
+    if (variant->failed && !same(variant->precision, "bf16") && !same(variant->backend, "webgpu")) /* unasked for */
         return fail(PNEN_ERROR_MODEL, VARIANT_FORMAT " failed the accuracy gate", VARIANT_WORDS(variant));
     return fail(PNEN_ERROR_UNAVAILABLE, VARIANT_FORMAT " is below the accuracy gate", VARIANT_WORDS(variant));
 }
@@ -120,6 +122,7 @@ static pnen_status try_variant(Selection *selection, const Variant *variant, Bac
     const Export *export = &selection->export;
     Job job = {variant, &export->manifest, export->folder.text, selection->threads, selection->strict};
     TRY(pass_gate(variant));
+    if (!selection->backend && same(variant->backend, "webgpu")) TRY(require_webgpu_gpu());
     TRY(open_backend(&job, backend));
     return backend->caveat ? add_reason(&selection->problems, backend->caveat, "; ") : PNEN_OK;
 }

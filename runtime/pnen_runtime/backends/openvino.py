@@ -1,39 +1,24 @@
 """OpenVINO on the CPU, through its onnxruntime plugin or the provider built into onnxruntime-openvino."""
 
 import json
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ..errors import PnenError, first_line
+from ..errors import PnenError
 from ..exports.manifest import Manifest, Variant
 from ..hardware import cpu_has, cpu_has_bf16, cpu_name, usable_cores
 from .base import Backend, Unavailable
+from .plugins import plugin_devices
 from .session import Session, onnxruntime
 
 PROVIDER = "OpenVINOExecutionProvider"
-
-
-@cache
-def _plugin_devices() -> list[Any]:
-    ort = onnxruntime()
-    try:
-        import onnxruntime_ep_openvino as plugin
-    except ImportError as error:
-        raise Unavailable("onnxruntime-ep-openvino is not installed") from error
-    try:
-        if all(found.ep_name != PROVIDER for found in ort.get_ep_devices()):  # the program around us may have done it
-            ort.register_execution_provider_library("pnen_openvino", plugin.get_library_path())
-    except Exception as error:
-        raise PnenError(f"the OpenVINO plugin does not load: {first_line(error)}") from error
-    return [found for found in ort.get_ep_devices() if found.ep_name == PROVIDER]
 
 
 def device() -> Any:
     """The plugin's CPU device, or None where the provider is built in."""
     if "OPENVINO" in onnxruntime().get_device():
         return None
-    for found in _plugin_devices():
+    for found in plugin_devices("openvino", PROVIDER):
         if found.ep_metadata.get("ov_device") == "CPU":
             return found
     raise Unavailable("the OpenVINO plugin offers no device for this CPU; it serves Intel's")

@@ -10,7 +10,7 @@ from ..backends.base import Backend
 from ..errors import PnenError
 from ..exports.manifest import Variant
 
-GPU_BACKENDS = ("tensorrt", "cuda")
+GPU_BACKENDS = ("tensorrt", "cuda", "webgpu")
 
 _slots: "WeakSet[Slot]" = WeakSet()
 _gpu_owner: int | None = None

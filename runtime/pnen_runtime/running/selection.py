@@ -1,10 +1,13 @@
 """Choosing which variant of an export runs, and keeping the reason whenever that is not the one expected."""
 
-from ..backends import open_variant, probe
+from dataclasses import replace
+
+from ..backends import open_variant, probe, webgpu
 from ..backends.base import Backend, Unavailable
 from ..choices import BACKENDS, PRECISIONS
 from ..errors import PnenError
 from ..exports.export_files import Export
+from ..exports.implied import with_webgpu
 from ..exports.manifest import FAILED, Variant
 from .race import fastest_first
 
@@ -12,7 +15,7 @@ from .race import fastest_first
 def _require_trust(variant: Variant) -> None:
     if variant.check.trusted:
         return
-    if variant.check.status == FAILED and variant.precision != "bf16":  # nobody exports for BF16
+    if variant.check.status == FAILED and variant.precision != "bf16" and variant.backend != "webgpu":  # unasked for
         raise PnenError(f"{variant} failed the accuracy gate")
     raise Unavailable(f"{variant} is below the accuracy gate")
 
@@ -24,11 +27,12 @@ class Selection:
         for name, value, known in (("backend", backend, BACKENDS), ("precision", precision, PRECISIONS)):
             if value not in ("auto", *known):
                 raise ValueError(f"{name} must be auto or one of {', '.join(known)}, got {value!r}")
+        export = replace(export, manifest=with_webgpu(export.manifest))
         self.export, self.threads, self.strict = export, threads, strict
         self.problems: list[str] = []
         """What should have worked and did not."""
         self._passed_over: list[str] = []
-        self._precision, self._raced = precision, False
+        self._backend, self._precision, self._raced = backend, precision, False
         if export.problem:
             self.report(export.problem)
         if backend == "tensorrt" and (missing := self._missing_plan(precision)):
@@ -50,6 +54,8 @@ class Selection:
                 self._remaining, self._raced = fastest_first(self._remaining, self.export), True
             try:
                 _require_trust(variant := self._remaining.pop(0))
+                if (variant.backend, self._backend) == ("webgpu", "auto"):
+                    webgpu.require_gpu()
                 return variant, open_variant(variant, self.export.manifest, self.export.folder, self.threads)
             except Unavailable as error:
                 if self._is_named_plan(variant):

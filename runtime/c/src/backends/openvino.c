@@ -2,52 +2,32 @@
 #include <stdio.h>
 
 #include "hardware.h"
+#include "plugins.h"
 #include "providers.h"
 
 #define PROVIDER "OpenVINOExecutionProvider"
-#define PLUGIN OS_LIBRARY("onnxruntime_providers_openvino_plugin")
 
-static OsLock registry = OS_LOCK_INIT;
-
-/* The plugin's CPU device, or null. */
-static const OrtDevice *plugin_device(void) {
-    const OrtDevice *const *devices;
-    size_t count;
-    if (checked(ort.GetEpDevices(ort.env, &devices, &count))) return NULL;
-    for (size_t i = 0; i < count; i++) {
-        if (!same(ort.EpDevice_EpName(devices[i]), PROVIDER)) continue;
-        const char *kind = ort.GetKeyValue(ort.EpDevice_EpMetadata(devices[i]), "ov_device");
-        if (kind && same(kind, "CPU")) return devices[i];
-    }
-    return NULL;
+static bool is_cpu(const OrtDevice *device) {
+    const char *kind = ort.GetKeyValue(ort.EpDevice_EpMetadata(device), "ov_device");
+    return kind && same(kind, "CPU");
 }
 
-static pnen_status register_plugin(void) {
-    static bool registered;
-    if (registered) return PNEN_OK;
-    Path plugin = os_setting("PNEN_OPENVINO_PLUGIN");
-    if (!*plugin.text) plugin = find_in(ort.packages.text, "onnxruntime_ep_openvino/" PLUGIN);
-    if (!*plugin.text) plugin = find_in(ort.folder.text, PLUGIN);
-    if (!*plugin.text) return fail(PNEN_ERROR_UNAVAILABLE, "onnxruntime-ep-openvino is not installed");
-    if (checked(ort.RegisterExecutionProviderLibrary(ort.env, "pnen_openvino", os_native_path(plugin.text).text)))
-        return fail(PNEN_ERROR_BACKEND, "the OpenVINO plugin does not load: %s", pnen_last_error());
-    registered = true;
-    return PNEN_OK;
-}
+static Plugin plugin = {
+    .provider = PROVIDER,
+    .name = "pnen_openvino",
+    .package = "onnxruntime-ep-openvino",
+    .folder = "onnxruntime_ep_openvino",
+    .file = OS_LIBRARY("onnxruntime_providers_openvino_plugin"),
+    .setting = "PNEN_OPENVINO_PLUGIN",
+    .suits = is_cpu,
+};
 
-/* `*device` stays null where the provider is built in. The program around us may have registered the plugin. */
-static pnen_status find_or_register(const OrtDevice **device) {
-    if ((*device = plugin_device()) || has_provider(PROVIDER)) return PNEN_OK;
-    TRY(register_plugin());
-    if ((*device = plugin_device())) return PNEN_OK;
-    return fail(PNEN_ERROR_UNAVAILABLE, "the OpenVINO plugin offers no device for this CPU; it serves Intel's");
-}
-
+/* `*device` is null where the provider is built in. */
 static pnen_status find_device(const OrtDevice **device) {
-    os_lock(&registry);
-    pnen_status status = find_or_register(device);
-    os_unlock(&registry);
-    return status;
+    const pnen_status status = find_plugin_device(&plugin, device);
+    if (*device || has_provider(PROVIDER)) return PNEN_OK;
+    TRY(status);
+    return fail(PNEN_ERROR_UNAVAILABLE, "the OpenVINO plugin offers no device for this CPU; it serves Intel's");
 }
 
 static pnen_status configure(OrtOptions *options, const Job *job) {

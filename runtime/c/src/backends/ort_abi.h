@@ -9,6 +9,7 @@
 #include "os.h"
 
 enum { ORT_OLDEST = 24 }; /* the minor version of the release, which is also the version of its table */
+enum { ORT_HARDWARE_CPU = 0, ORT_HARDWARE_GPU = 1 };
 enum { ORT_LOG_ERROR = 3, ORT_LOG_FATAL = 4 };
 enum { ORT_DEVICE_ALLOCATOR = 0, ORT_DEFAULT_MEMORY = 0, ORT_FLOAT = 1, ORT_UINT8 = 2, ORT_NO_OPTIMISATION = 0 };
 
@@ -19,6 +20,7 @@ typedef struct OrtOptions OrtOptions;
 typedef struct OrtValue OrtValue;
 typedef struct OrtMemory OrtMemory;
 typedef struct OrtDevice OrtDevice;
+typedef struct OrtHardware OrtHardware;
 typedef struct OrtPairs OrtPairs;
 typedef struct OrtGpuOptions OrtGpuOptions; /* CUDA's or TensorRT's */
 typedef const char *const *OrtStrings;
@@ -74,6 +76,8 @@ typedef struct {
     X(303, OrtStatus *, GetEpDevices, (const OrtEnv *, const OrtDevice *const **, size_t *)) \
     X(304, OrtStatus *, SessionOptionsAppendExecutionProvider_V2, (OrtOptions *, OrtEnv *, const OrtDevice *const *, \
                                                                    size_t, OrtStrings keys, OrtStrings values, size_t)) \
+    X(307, int, HardwareDevice_Type, (const OrtHardware *)) \
     X(312, const char *, EpDevice_EpName, (const OrtDevice *)) \
-    X(314, const OrtPairs *, EpDevice_EpMetadata, (const OrtDevice *))
+    X(314, const OrtPairs *, EpDevice_EpMetadata, (const OrtDevice *)) \
+    X(316, const OrtHardware *, EpDevice_Device, (const OrtDevice *))
 /* clang-format on */
