@@ -12,11 +12,11 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import MagicMock, create_autospec
 
 import numpy as np
 import pytest
 from polygraphy.cuda import cuda
+from tensorrt_doubles import Double, described, double_of
 from tiny import noise
 
 from pnen_runtime import PnenError, load
@@ -26,7 +26,7 @@ from pnen_runtime.backends.gpu import Gpu
 from pnen_runtime.exports.manifest import File, Plan, read_manifest
 from pnen_runtime.pixels.colours import with_opaque_alpha
 
-rtx = pytest.importorskip("tensorrt_rtx")
+pytest.importorskip("tensorrt_rtx")
 
 FRAME = (noise(30, 45, 3) * 200).astype(np.uint8)
 CALLERS = 7
@@ -110,9 +110,9 @@ class Cuda:
         pass
 
 
-def adding_context(gpu):
+def adding_context(gpu, builder):
     """Its network adds the strength to each sample."""
-    context, tensors = create_autospec(rtx.IExecutionContext, instance=True), {}
+    context, tensors = Double(described(builder), "IExecutionContext"), {}
     context.get_tensor_shape.return_value = (1, *FRAME.shape)
     context.update_device_memory_size_for_shapes.return_value = 100
     context.set_tensor_address.side_effect = lambda name, address: tensors.update({name: gpu.owned[address]}) or True
@@ -129,25 +129,24 @@ def machine(request, framed, tmp_path, monkeypatch):
     """An engine on an L4, whose two plans are listed as `double.bin`."""
     monkeypatch.chdir(shutil.copytree(framed.parent, tmp_path / "export"))
     builder, gpu = getattr(request, "param", "tensorrt"), Cuda()
-    runtime, engine, config = (
-        create_autospec(k, instance=True) for k in (rtx.Runtime, rtx.ICudaEngine, rtx.IRuntimeConfig)
-    )
-    runtime.deserialize_cuda_engine.return_value, engine.create_runtime_config.return_value = engine, config
-    config.create_runtime_cache.return_value.serialize.return_value = b"kernels"
-    engine.create_execution_context.side_effect = lambda _: adding_context(gpu)
-    trt = SimpleNamespace(**vars(rtx) | {"Runtime": MagicMock(return_value=runtime)})
+    trt = double_of(builder, "10.16")
+    engine = trt.Runtime.return_value.deserialize_cuda_engine.return_value
+    config = engine.create_runtime_config.return_value
+    if builder == "rtx":
+        config.create_runtime_cache.return_value.serialize.return_value = b"kernels"
+    engine.create_execution_context.side_effect = lambda _: adding_context(gpu, builder)
     library = trt_library.Library(trt_library.PRODUCTS[builder], trt)
     monkeypatch.setattr(backend, "library", lambda _: library)
     monkeypatch.setattr(backend, "find_gpu", lambda: Gpu("L4", "8.9", "13.0"))
     monkeypatch.setattr(cuda, "G_CUDA", gpu)
 
     Path("double.bin").write_text("for the double")
-    plan = Plan(File.of(Path("double.bin")), "fp16", 1024, rtx.__version__, "L4", "8.9", builder=builder)
+    plan = Plan(File.of(Path("double.bin")), "fp16", 1024, trt.__version__, "L4", "8.9", builder=builder)
     manifest = read_manifest(Path("tiny.json"))
     frames = replace(manifest.frames, plan=replace(plan, max_side=45))
     Path("tiny.json").write_text(replace(manifest, plan=plan, frames=frames).to_json())
     with load("tiny.json", strict=True) as opened:
-        yield SimpleNamespace(engine=opened, gpu=gpu, config=config)
+        yield SimpleNamespace(engine=opened, gpu=gpu, config=config, trt=trt)
     assert gpu.owned == {}
 
 
@@ -164,7 +163,7 @@ def test_frames_share_their_pinned_buffers_and_replay_one_graph_at_any_strength(
 @pytest.mark.parametrize("machine", ["rtx"], indirect=True)
 def test_tensorrt_rtx_is_left_to_capture_its_own_graph(machine):
     assert np.array_equal(machine.engine(FRAME), FRAME + 1) and "cudaStreamBeginCapture" not in machine.gpu.calls
-    assert machine.config.cuda_graph_strategy == rtx.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
+    assert machine.config.cuda_graph_strategy == machine.trt.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
 
 
 def test_two_threads_have_their_frames_under_way_at_once(machine):

@@ -1,7 +1,7 @@
 """Our handling of plans and their failures, with doubles. These are not tests of TensorRT: those are in `tests/gpu`.
 
-The doubles take their methods from TensorRT-RTX's real classes, so a wrong name fails here. Polygraphy's streams and
-buffers are the real ones, on host memory.
+The doubles are held to each product's real bindings, so a wrong name, argument or enum fails here. Polygraphy's streams
+and buffers are the real ones, on host memory.
 """
 
 import ctypes
@@ -11,12 +11,12 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import MagicMock, create_autospec
 
 import numpy as np
 import pytest
 from polygraphy.cuda import cuda
 from polygraphy.logger import G_LOGGER
+from tensorrt_doubles import double_of
 from tiny import noise
 
 from pnen_export.cli.export import main
@@ -27,7 +27,7 @@ from pnen_runtime.backends import trt_library
 from pnen_runtime.backends.gpu import Gpu
 from pnen_runtime.exports.manifest import File, Plan, read_manifest
 
-rtx = pytest.importorskip("tensorrt_rtx")
+pytest.importorskip("tensorrt_rtx")
 
 RTX = {"builder": "rtx", **vars(compiler.RTX_CARDS)}
 PLAN = Plan(File("a.plan", ""), "fp16", 1024, "10.16.0.72", "L4", "8.9")
@@ -105,9 +105,9 @@ class HostMemory:
         pass
 
 
-def copying_context(memory):
+def make_it_copy(context, memory):
     """Its network is the identity, and wants 10 bytes of scratch for each sample."""
-    context, addresses = create_autospec(rtx.IExecutionContext, instance=True), {}
+    addresses = {}
     context.get_tensor_shape.side_effect = lambda _: context.set_input_shape.call_args.args[1]
     context.update_device_memory_size_for_shapes.side_effect = lambda: 10 * int(np.prod(context.get_tensor_shape("")))
     context.set_tensor_address.side_effect = lambda name, address: addresses.update({name: address}) or True
@@ -118,21 +118,18 @@ def copying_context(memory):
         return True
 
     context.execute_async_v3.side_effect = execute
-    return context
 
 
 @pytest.fixture(params=["tensorrt", "rtx"])
 def machine(request, export_copy, monkeypatch):
     """One with an L4 and a double of the library. The manifest lists `double.bin` as its plan."""
     builder, memory = request.param, HostMemory()
-    runtime, engine, config, cache = (
-        create_autospec(kind, instance=True)
-        for kind in (rtx.Runtime, rtx.ICudaEngine, rtx.IRuntimeConfig, rtx.IRuntimeCache)
-    )
-    runtime.deserialize_cuda_engine.return_value, engine.create_runtime_config.return_value = engine, config
-    config.create_runtime_cache.return_value, cache.serialize.return_value = cache, b"kernels"
-    engine.create_execution_context.return_value = context = copying_context(memory)
-    trt = SimpleNamespace(**vars(rtx) | {"__version__": PLAN.tensorrt, "Runtime": MagicMock(return_value=runtime)})
+    trt = double_of(builder, PLAN.tensorrt)
+    engine = (runtime := trt.Runtime.return_value).deserialize_cuda_engine.return_value
+    make_it_copy(context := engine.create_execution_context.return_value, memory)
+    cache = engine.create_runtime_config.return_value.create_runtime_cache.return_value if builder == "rtx" else None
+    if cache:
+        cache.serialize.return_value = b"kernels"
     for name, product in trt_library.PRODUCTS.items():
         monkeypatch.setitem(sys.modules, product.module, trt if name == builder else None)
     monkeypatch.setattr(backend, "library", library := lambda name: libraries.get(name) or fresh(name))
@@ -176,7 +173,7 @@ def test_the_wheel_tells_its_cuda():
 
 
 def test_tensorrts_reason_for_refusing_a_plan_is_passed_on(machine):
-    machine.runtime.deserialize_cuda_engine.side_effect = lambda _: machine.log(rtx.ILogger.ERROR, "bad\nmagic")
+    machine.runtime.deserialize_cuda_engine.side_effect = lambda _: machine.log(machine.trt.ILogger.ERROR, "bad\nmagic")
     opened = load("tiny.plan")
     assert opened.backend != "tensorrt" and "double.bin does not load: bad magic" in opened.fallback
     assert machine.runtime.engine_host_code_allowed is False and machine.memory.streams == 0
@@ -204,7 +201,9 @@ def test_the_kernels_that_tensorrt_rtx_compiled_are_kept_for_the_next_start(mach
 
 
 def test_another_error_falls_back_aloud(machine):
-    machine.context.execute_async_v3.side_effect = lambda _: machine.log(rtx.ILogger.ERROR, "illegal address") or False
+    machine.context.execute_async_v3.side_effect = lambda _: (
+        machine.log(machine.trt.ILogger.ERROR, "illegal address") or False
+    )
     opened = load("tiny.plan")
     opened(noise(8, 8, 3))
     assert opened.backend != "tensorrt" and "failed: illegal address" in opened.fallback
@@ -222,13 +221,12 @@ def test_the_gate_fails_a_wrong_plan_but_not_one_for_another_gpu(machine, monkey
 @pytest.mark.parametrize("machine", ["tensorrt"], indirect=True)
 @pytest.mark.parametrize("cache", ["timings/a.cache", "tiny.onnx/a.cache"])
 def test_tensorrt_gets_its_own_flags_and_a_timing_cache_if_one_can_be_kept(machine, cache):
-    machine.trt.Builder, machine.trt.OnnxParser = create_autospec(rtx.Builder), create_autospec(rtx.OnnxParser)
-    maker, config = machine.trt.Builder.return_value, create_autospec(rtx.IBuilderConfig, instance=True)
-    maker.create_builder_config.return_value, maker.build_serialized_network.return_value = config, b"result"
+    maker = machine.trt.Builder.return_value
+    config, maker.build_serialized_network.return_value = maker.create_builder_config.return_value, b"result"
     config.create_timing_cache.return_value.serialize.return_value = b"timings"
     options = PlanOptions(timing_cache=Path(cache), hardware_compatible=True, version_compatible=True)
     for _ in range(2):
         assert compiler.compile_graph("tensorrt", Path("tiny.onnx"), 800, options).content == b"result"
-    assert config.hardware_compatibility_level == rtx.HardwareCompatibilityLevel.AMPERE_PLUS
-    config.set_flag.assert_called_with(rtx.BuilderFlag.VERSION_COMPATIBLE)
+    assert config.hardware_compatibility_level == machine.trt.HardwareCompatibilityLevel.AMPERE_PLUS
+    config.set_flag.assert_called_with(machine.trt.BuilderFlag.VERSION_COMPATIBLE)
     config.create_timing_cache.assert_called_with(b"timings" if cache.startswith("timings") else b"")
