@@ -70,7 +70,7 @@ build/tensorrt-bindings: | .venv/dev.installed
 .venv-gpu/$(GPU_EXTRAS).installed: $(BUILT_FROM)
 	test -e $@ || $(PYTHON) -m venv --clear .venv-gpu
 	.venv-gpu/bin/pip install --quiet --editable ".[$(GPU_EXTRAS),export,train]" pytest hypothesis \
-	  $(if $(findstring cuda12,$(GPU_EXTRAS)),"torch<2.11")
+	  $(if $(findstring cuda12,$(GPU_EXTRAS)),"torch<2.11") $(if $(findstring rtx,$(GPU_EXTRAS)),onnxruntime-ep-nv-tensorrt-rtx)
 	touch $@
 
 $(WHEELS): dist/pnen-$(VERSION)-py3-none-%.whl: $(PACKAGED) | build/wheel-tools/installed

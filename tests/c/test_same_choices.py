@@ -11,7 +11,6 @@ import pytest
 from c.programs import ARGUMENT, BACKEND, MEMORY, MODEL, OK, UNAVAILABLE, Programs
 from tiny import noise
 
-from pnen_export.cli.export import main as export
 from pnen_runtime import PnenError, load
 from pnen_runtime.exports.manifest import File, Manifest, Variant, read_manifest
 from pnen_runtime.exports.spec import ModelSpec
@@ -67,6 +66,8 @@ CASES = {
     "plan with nothing beside it": (lambda: Path("other.plan").touch(), "other.plan", {}),
     "nothing at all": (None, "nowhere/other.plan", {}),
     "cuda": (None, "tiny.json", {"backend": "cuda"}),
+    "webgpu": (None, "tiny.json", {"backend": "webgpu"}),
+    "webgpu in a stored export": (packed(), "pnen.json", {"backend": "webgpu", "precision": "int8"}),
     "openvino": (None, "tiny.json", {"backend": "openvino", "precision": "fp32"}),
     "openvino int8": (None, "tiny.json", {"backend": "openvino", "precision": "int8"}),
     "openvino bf16": (None, "tiny.json", {"precision": "bf16"}),
@@ -129,15 +130,6 @@ def test_the_caller_can_ask_what_runs_and_why(programs, kinds):
     result = programs.drive(kinds["sr"])
     assert (result.name, result.task, result.attention, result.channels, result.scale) == ("sr", "sr", "window", 3, 3)
     assert "the export has no fp32 plan" in result.skipped and result.fallback is None
-
-
-def test_an_rtx_plan_is_refused_by_name_and_is_a_fallback_only_if_it_was_named(programs, export_copy):
-    assert export(["--from", "tiny.json", "--fp16", "--builder", "rtx"]) == 0
-    refusal = "libpnen cannot load tiny.plan, a TensorRT-RTX plan; rebuild it with pnen-export --from tiny.json"
-    assert refusal in programs.drive("tiny.plan").fallback
-    assert refusal in programs.drive("tiny.plan", strict=True).error
-    unnamed = programs.drive("tiny.json", strict=True)
-    assert (unnamed.status, unnamed.fallback) == (OK, None) and refusal in unnamed.skipped
 
 
 def test_a_truncated_manifest_and_a_folder_are_refused(programs, export_copy):

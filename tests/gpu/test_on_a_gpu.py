@@ -197,9 +197,11 @@ class Image(ctypes.Structure):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("machine", ["tensorrt"], indirect=True)
+@pytest.mark.parametrize("machine", ["tensorrt", "rtx"], indirect=True)
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_libpnen_runs_a_plan_for_frames_from_either_memory(frames, device):
+def test_libpnen_runs_a_plan_for_frames_from_either_memory(machine, frames, device):
+    if machine.builder == "rtx":
+        pytest.importorskip("onnxruntime_ep_nv_tensorrt_rtx")  # which also makes the links that it needs
     manifest, frame, reference = frames
     pnen, engine, stream = ctypes.CDLL(library_path("pnen")), ctypes.c_void_p(), torch.cuda.Stream()
     pnen.pnen_last_error.restype = ctypes.c_char_p

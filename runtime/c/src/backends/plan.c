@@ -55,13 +55,6 @@ pnen_status check_provider(int linked, int tensorrt) {
                 linked, VERSION_PARTS(tensorrt), linked);
 }
 
-pnen_status refuse_builder(const Plan *plan, bool has_gpu) {
-    const char *name = plan->file.name;
-    return fail(has_gpu ? PNEN_ERROR_BACKEND : PNEN_ERROR_UNAVAILABLE,
-                "libpnen cannot load %s, a %s plan; rebuild it with pnen-export --from %s.json --builder tensorrt",
-                name, same(plan->builder, "rtx") ? "TensorRT-RTX" : plan->builder, export_name(plan).text);
-}
-
 /* A length of 0 is any. */
 static Message tensor_value(const char *name, unsigned element, const size_t lengths[], size_t rank) {
     Message shape = {0}, tensor = {0}, type = {0}, value = {0};

@@ -14,10 +14,6 @@ pnen_status check_plan(const Plan *plan, int tensorrt, const Gpu *gpu);
 /* Refuse a TensorRT that is not the major version that onnxruntime's provider links to, if that is known. */
 pnen_status check_provider(int linked, int tensorrt);
 
-/* The failure for a plan of another builder. One is built without a GPU, so it does not show that anyone expected one.
- */
-pnen_status refuse_builder(const Plan *plan, bool has_gpu);
-
 /* The ONNX model of one EPContext node that holds the plan, which is for `frames` unless that is null. The caller
  * frees it. */
 pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, Bytes *model);

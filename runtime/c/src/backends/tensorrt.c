@@ -2,6 +2,7 @@
 #include "locations.h"
 #include "plan.h"
 #include "providers.h"
+#include "rtx.h"
 
 enum { OLDEST = 100800, OLDEST_MAJOR = 10, NEWEST_MAJOR = 11 };
 
@@ -85,14 +86,20 @@ static pnen_status configure_for_cache(OrtOptions *options, const Job *job) {
     return add_provider(options, keys, values, COUNT(keys));
 }
 
-static pnen_status open_plan(const Job *job, const Plan *plan, Bytes content, Backend *backend) {
-    const Frames *frames = job->variant->frames ? &job->manifest->frames : NULL;
+static pnen_status check_tensorrt_plan(const Plan *plan) {
     int version = 0;
     Gpu gpu;
-    if (!same(plan->builder, "tensorrt")) return refuse_builder(plan, find_gpu(&gpu) != PNEN_ERROR_UNAVAILABLE);
+    if (!same(plan->builder, "tensorrt"))
+        return fail(PNEN_ERROR_BACKEND, "this pnen knows no builder '%s': upgrade pnen", plan->builder);
     if (find_tensorrt(&version, &gpu)) /* whoever built a plan expects it to run */
         return fail(PNEN_ERROR_BACKEND, "%s cannot run: %s", plan->file.name, pnen_last_error());
-    TRY(check_plan(plan, version, &gpu));
+    return check_plan(plan, version, &gpu);
+}
+
+static pnen_status open_plan(const Job *job, const Plan *plan, Bytes content, Backend *backend) {
+    const Frames *frames = job->variant->frames ? &job->manifest->frames : NULL;
+    const bool rtx = same(plan->builder, "rtx");
+    TRY(rtx ? check_rtx_plan(plan) : check_tensorrt_plan(plan));
     backend->max_side = plan->max_side;
 
     if (plan->version_compatible) { /* such a plan carries host code, and the provider has no option to allow that */
@@ -103,7 +110,7 @@ static pnen_status open_plan(const Job *job, const Plan *plan, Bytes content, Ba
     }
     Bytes model;
     TRY(wrap_plan(content, &job->manifest->model, frames, &model));
-    pnen_status status = open_session(job, model, &plan->file, configure_for_plan, backend);
+    pnen_status status = open_session(job, model, &plan->file, rtx ? configure_rtx : configure_for_plan, backend);
     free_bytes(model);
     return status;
 }
