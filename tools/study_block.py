@@ -4,7 +4,9 @@ Each run's weights and validation scores stay in --runs, so a study can stop and
 pictures held out of --data. Give --test only once the choice is made.
 """
 
+import math
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +18,10 @@ import click
 import numpy as np
 import torch
 
+import pnen_export
+import pnen_runtime
+from pnen_calibration.samples import photo
+from pnen_export.bench.race import sized
 from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -38,6 +44,7 @@ from pnen_training.models.unet import UNet, UNetConfig
 TASK = Task("l0")
 STRENGTHS = (1.0, 4.0)
 TRIAL_STEPS = 30
+ROUNDS = 7
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 BODY = cast(UNetConfig, build_model("unet-pnb", units=(1, 1, 2)).config)
@@ -129,6 +136,20 @@ def scores(model: Model, pairs: list[Pair]) -> list[float]:
         return [at(strength) for strength in STRENGTHS]
 
 
+def speeds(paths: dict[str, Path]) -> dict[str, float]:
+    """Each checkpoint's export against the shipped l0, on one thread at 1080p. They take turns."""
+    frame = sized(photo(TASK, 3), 1080, 1920)
+    with tempfile.TemporaryDirectory() as folder:
+        exports = {name: pnen_export.export(path, f"{folder}/", builder="none") for name, path in paths.items()}
+        engines = {name: pnen_runtime.load(path, threads=1) for name, path in {"l0": "l0", **exports}.items()}
+    best = dict.fromkeys(engines, math.inf)
+    for name in [*engines] * ROUNDS:
+        start = time.process_time()
+        engines[name](frame)
+        best[name] = min(best[name], time.process_time() - start)
+    return {name: best["l0"] / seconds for name, seconds in best.items()}
+
+
 def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
     steps = run.recipe.steps if variant == VARIANTS["none"] else round(run.recipe.steps / relative_time(variant, run))
     with training(variant, run, steps, seed) as (model, take):
@@ -145,9 +166,16 @@ def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
 @click.option(
     "--steps", "budget", type=click.IntRange(1), default=1400, help="Each run takes as long as these without a block."
 )
+@click.option("--speed", is_flag=True, help="Also time each variant's export against the shipped l0.")
 @click.option("--seed", "seeds", multiple=True, type=int, default=(0, 1))
 def study(
-    names: Sequence[str], data: tuple[Path, ...], runs: Path, test: Path | None, budget: int, seeds: Sequence[int]
+    names: Sequence[str],
+    data: tuple[Path, ...],
+    runs: Path,
+    test: Path | None,
+    budget: int,
+    seeds: Sequence[int],
+    speed: bool,
 ) -> None:
     torch.set_num_threads(1)
     tune_process()
@@ -167,6 +195,9 @@ def study(
             results.append(done.history["scores"] + (scores(done.model, tests) if tests else []))
         columns = (", ".join(f"{value:.2f}" for value in column) for column in zip(*results, strict=True))
         print(f"| `{name}` | {statistics.fmean(steps):,.0f} | {' | '.join(columns)} |", flush=True)
+    if speed:
+        firsts = {name: runs / f"{name}-{budget}-seed{seeds[0]}.pt" for name in names or VARIANTS}
+        print("\nspeed:", ", ".join(f"{name} {ratio:.2f}×" for name, ratio in speeds(firsts).items()))
 
 
 if __name__ == "__main__":
