@@ -2,6 +2,7 @@
 #pragma once
 
 #include "json.h"
+#include "os.h"
 #include "pnen.h"
 
 typedef struct {
@@ -25,4 +26,4 @@ void record_float(const Record *record, const char *name, Presence presence, dou
 void record_string(const Record *record, const char *name, Presence presence, char *text, size_t size);
 
 /* Note a fault unless the record is absent or `holds`. */
-__attribute__((format(printf, 3, 4))) void record_require(const Record *record, bool holds, const char *format, ...);
+OS_PRINTF(3, 4) void record_require(const Record *record, bool holds, const char *format, ...);
