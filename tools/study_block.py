@@ -141,7 +141,7 @@ def speeds(paths: dict[str, Path]) -> dict[str, float]:
     frame = sized(photo(TASK, 3), 1080, 1920)
     with tempfile.TemporaryDirectory() as folder:
         exports = {name: pnen_export.export(path, f"{folder}/", builder="none") for name, path in paths.items()}
-        engines = {name: pnen_runtime.load(path, threads=1) for name, path in {"l0": "l0", **exports}.items()}
+        engines = {name: pnen_runtime.load(exports.get(name, name), threads=1) for name in ("l0", *exports)}
     best = dict.fromkeys(engines, math.inf)
     for name in [*engines] * ROUNDS:
         start = time.process_time()
