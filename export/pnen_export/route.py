@@ -43,9 +43,6 @@ class Drafts:
 
 class Route(Protocol):
     @property
-    def channels(self) -> int: ...
-
-    @property
     def scale(self) -> int: ...
 
     @property

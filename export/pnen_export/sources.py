@@ -12,7 +12,6 @@ from pnen_calibration.layers.tracing import PrivateCopy
 from pnen_calibration.layers.tracing.copies import Unfit, described
 from pnen_runtime.converting import digest_of
 from pnen_runtime.errors import PnenError, first_line
-from pnen_runtime.exports.manifest import File
 from pnen_training.checkpoint import read_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.models.base import Model
@@ -57,7 +56,7 @@ def from_file(path: Path, request: Request) -> Source:
     if is_onnx(path):
         return _from_onnx(path, request)
     checkpoint = read_checkpoint(path, request.attention or "window")
-    return from_module(checkpoint.model, request, {"checkpoint_sha256": File.of(path).sha256}, checkpoint.task)
+    return from_module(checkpoint.model, request, {"checkpoint_sha256": digest_of(path)}, checkpoint.task)
 
 
 def from_module(module: nn.Module, request: Request, origin: Mapping[str, object], task: Task = UNKNOWN) -> Source:
