@@ -159,14 +159,16 @@ def test_decoding_and_encoding_go_on_while_the_model_works(monkeypatch):
 @needs_ffmpeg
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_is_flat_over_2000_frames():
-    source, resident = make("in.mkv", "-preset ultrafast", "160x96", 80, "-f lavfi -i sine=d=80:r=8000"), {}
+    source, resident = make("in.mkv", "-preset ultrafast", "320x192", 80, "-f lavfi -i sine=d=80:r=8000"), {}
 
     def note(done, total):
         resident[done] = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
     video.process_video(Path(source), Path("out.mkv"), np.copy, fast=True, progress=note)
     assert probe("out.mkv", "-count_packets -show_streams")["streams"][0]["nb_read_packets"] == "2000"
-    assert resident[1999] - resident[300] < 4 << 20  # the frames between are 39 MB
+    # The frames between are 147 MB. The allocator moves any one reading by a few MB, so compare the least of many.
+    early, late = (min(resident[done] for done in range(first, first + 200)) for first in (200, 1800))
+    assert late - early < 14e6
 
 
 def test_the_bar_shows_the_rate_and_the_time_left_on_a_terminal_only(monkeypatch):
