@@ -50,6 +50,8 @@ class Recipe:
     """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
     drawn_share: float = 0.0
     """Share of patches that are made-up text and line art."""
+    chroma_weight: float = 1.0
+    """Weight of the error in colour, against that in brightness. What JPEG loses of the colour would drown the rest."""
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
 

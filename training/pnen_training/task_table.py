@@ -45,8 +45,8 @@ _SMOOTHING = {"gradient_weight": 0.05, "flat_share": 0.06, "flat_weight": 0.1}
 _U_SMOOTHING = {"large_patches": True, "gradient_weight": 0.02}
 _RESTORING = {"flat_share": 0.02, "grey_share": 0.2}
 _U_RESTORING = {"trims": True, "each_patch": True, "early_share": 0.6, "grey_share": 0.12}
-_U_ENLARGING = _U_RESTORING | {"candidates": 4}
-_DRAWN = {"drawn_share": 0.12}
+_WEB = {"drawn_share": 0.08, "chroma_weight": 0.3}
+_U_WEB = {"early_share": 0.3, "candidates": 2}
 
 TASKS = {
     "l0": TaskKind(
@@ -94,12 +94,12 @@ TASKS = {
         noise="jpeg:unknown",
         scored_as="jpeg",
         scored_on_luma=True,
-        recipe=_RESTORING | _DRAWN,
-        unet_recipe=_U_RESTORING,
+        recipe=_RESTORING | _WEB,
+        unet_recipe=_U_RESTORING | _U_WEB,
     ),
-    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_ENLARGING),
+    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_RESTORING | {"candidates": 4}),
     "enlarge": TaskKind(
-        {"scale": 2}, shrinking="shrinking:unknown", recipe=_RESTORING | _DRAWN, unet_recipe=_U_ENLARGING
+        {"scale": 2}, shrinking="shrinking:unknown", recipe=_RESTORING | _WEB, unet_recipe=_U_RESTORING | _U_WEB
     ),
     "pairs": TaskKind(reads_targets=True),
 }

@@ -16,7 +16,7 @@ from .drawings import drawing
 from .pairs import Pair
 from .tasks import Task
 
-TRIMMED_SHARE = 0.3
+TRIMMED_SHARE = 0.15
 """Of the batches, for each axis, where the recipe trims."""
 
 

@@ -13,7 +13,7 @@ Pixels = NDArray[np.float32]
 HALF_CHROMA = 2
 """Pillow's number for 4:2:0, which most encoders choose. 0 is 4:4:4, and 1 is 4:2:2."""
 BEST = 95
-CLEAN_SHARE, TWICE_SHARE, CROPPED_SHARE = 0.08, 0.2, 0.3
+CLEAN_SHARE, TWICE_SHARE, CROPPED_SHARE = 0.06, 0.15, 0.2
 
 
 def saved(image: Pixels, quality: int, subsampling: int = HALF_CHROMA, top: int = 0, left: int = 0) -> Pixels:

@@ -10,32 +10,40 @@ from . import jpeg
 from .noise import Pixels, blur, gaussian
 
 KERNELS = (Image.Resampling.BOX, Image.Resampling.BILINEAR, Image.Resampling.HAMMING, Image.Resampling.LANCZOS)
-CLEAN_SHARE = 0.2
+CLEAN_SHARE = 0.3
 """Shrunk bicubically and otherwise untouched, so that the model stays good at the paper's task."""
 LEAST_QUALITY = 50
 
 
-def _resized(image: Pixels, height: int, width: int, rng: np.random.Generator) -> Pixels:
+def in_8_bits(image: Pixels) -> Pixels:
+    return to_float(from_float(image, np.dtype(np.uint8)))
+
+
+def resized(image: Pixels, height: int, width: int, kernel: Image.Resampling) -> Pixels:
+    planes = (Image.fromarray(np.ascontiguousarray(plane)) for plane in image.transpose(2, 0, 1))
+    return np.stack([np.asarray(plane.resize((width, height), kernel)) for plane in planes], 2)
+
+
+def _by_any_kernel(image: Pixels, height: int, width: int, rng: np.random.Generator) -> Pixels:
     choice, scale = rng.integers(len(KERNELS) + 2), len(image) // height
     if choice == len(KERNELS):
         return bicubic(image, height, width)
     if choice > len(KERNELS):  # bilinear without anti-aliasing, as OpenCV and GPUs have it: the middle pixels alone
         middle = slice((scale - 1) // 2, scale // 2 + 1)
         return image.reshape(height, scale, width, scale, -1)[:, middle, :, middle].mean(axis=(1, 3))
-    planes = (Image.fromarray(np.ascontiguousarray(plane)) for plane in image.transpose(2, 0, 1))
-    return np.stack([np.asarray(plane.resize((width, height), KERNELS[choice])) for plane in planes], 2)
+    return resized(image, height, width, KERNELS[choice])
 
 
 def unknown(large: Pixels, scale: int, rng: np.random.Generator) -> Pixels:
     """`large`, whose sides are multiples of `scale`, at 8 bits and `scale` times smaller."""
     height, width = (length // scale for length in large.shape[:2])
     if rng.random() < CLEAN_SHARE:
-        return to_float(from_float(bicubic(large, height, width), np.dtype(np.uint8)))
-    if rng.random() < 0.25:
+        return in_8_bits(bicubic(large, height, width))
+    if rng.random() < 0.2:
         large = blur(large, rng.uniform(0.1, 0.4) * scale)
-    small = _resized(large, height, width, rng)
+    small = _by_any_kernel(large, height, width, rng)
     if rng.random() < 0.25:
         small = gaussian(small, rng.uniform(0.5, 4), rng)
-    if rng.random() < 0.7:
+    if rng.random() < 0.8:
         return jpeg.at_random(small, rng, LEAST_QUALITY)
-    return to_float(from_float(small, np.dtype(np.uint8)))
+    return in_8_bits(small)

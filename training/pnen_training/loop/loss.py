@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from pnen_runtime.pixels.conversion import LUMA
+
 from ..recipe import Recipe
 
 EASIEST = 1e-5
@@ -20,6 +22,9 @@ def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tens
         return values.mean(dim=(1, 2, 3))
 
     losses = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors)
+    if recipe.chroma_weight != 1 and error.shape[1] == len(LUMA):
+        brightness = error.permute(0, 2, 3, 1) @ error.new_tensor(LUMA)
+        losses = losses.lerp(brightness.square().mean(dim=(1, 2)), 1 - recipe.chroma_weight)
     if recipe.gradient_weight:
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))
     if recipe.flat_weight:
