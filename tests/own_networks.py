@@ -171,10 +171,10 @@ def _level(rng, width, inner):
     return Function(lambda x, way: x + way(x), nn.Sequential(rng.choice(downs), inner, rng.choice(ups)))
 
 
-def random_network(seed):
+def random_network(seed, widths=(4, 6, 18)):
     """The network, and its channels."""
     rng, _ = random.Random(seed), torch.manual_seed(seed)
-    channels, width, scale = rng.choice([1, 3]), rng.choice([4, 6, 18]), rng.choice([1, 1, 2, 3])
+    channels, width, scale = rng.choice([1, 3]), rng.choice(widths), rng.choice([1, 1, 2, 3])
 
     def run():
         kinds = rng.choices([_convolution, _pointwise, lambda *_: block(width)], [4, 6, 1], k=rng.randint(1, 3))

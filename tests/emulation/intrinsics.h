@@ -17,6 +17,21 @@ static inline floats16 max_ps(floats16 a, floats16 b) {
     return b;
 }
 
+static inline floats16 min_ps(floats16 a, floats16 b) {
+    for (int i = 0; i < 16; i++) b[i] = a[i] < b[i] ? a[i] : b[i];
+    return b;
+}
+
+static inline floats16 sqrt_ps(floats16 x) {
+    for (int i = 0; i < 16; i++) x[i] = _mm_sqrt_ss(_mm_set_ss(x[i]))[0];
+    return x;
+}
+
+static inline void mask_storeu_ps(float *y, uint16_t mask, floats16 x) {
+    for (int i = 0; i < 16; i++)
+        if (mask >> i & 1) y[i] = x[i];
+}
+
 static inline floats16 maskz_loadu_ps(uint16_t mask, const float *x) {
     floats16 loaded = {0};
     for (int i = 0; i < 16; i++)
@@ -103,6 +118,9 @@ __attribute__((unused, no_sanitize("address", "undefined"))) static void tile_dp
 #undef _tile_zero
 #undef _tile_dpbf16ps
 #define _mm512_max_ps max_ps
+#define _mm512_min_ps min_ps
+#define _mm512_sqrt_ps sqrt_ps
+#define _mm512_mask_storeu_ps mask_storeu_ps
 #define _mm512_maskz_loadu_ps maskz_loadu_ps
 #define _mm512_cvtneps_pbh(x) (__m256bh) cvtneps_pbh(x)
 #define _mm512_dpbf16_ps(sum, a, b) dpbf16_ps(sum, (words16)(a), (words16)(b))

@@ -82,7 +82,7 @@ test_wheel() {
   rm -rf "$site"/pnen* "$site/bin"
   pip_install --no-deps "$1"
   PNEN_TEST_ARM=1 "$python" -m pytest --quiet -p no:cacheprovider \
-    tests/platforms/arm.py tests/export/graphs/test_kernels.py -k "arm.py or neon"
+    tests/platforms/arm.py tests/export/graphs/test_kernels*.py -k "arm.py or neon"
 }
 
 case ${1:-} in

@@ -1,15 +1,15 @@
 """Finding the runs of convolutions that libpnen computes a few lines at a time, while they are in the cache."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 from pnen_calibration.layers import Layer, LayerGraph
 from pnen_runtime.exports.spec import INPUT
 
 from . import fusion
-from .fusion import FusedConv, Restore, Step, needed_for
+from .fusion import FusedConv, Restore, Step, needed_for, readers_of
+from .pixelwise import Program, programs
 
-MOST_LINKS, FOLDED = 4, 16
+MOST_LINKS, WINDOW_REACH, FOLDED = 4, 2, 16
 """As in runtime/c/kernels: scheduling/chain.h and arithmetic/kernels.h."""
 WIDEST = 96
 """With more channels, the filters of several layers do not fit in the cache together."""
@@ -46,8 +46,13 @@ class Chain:
         """
         if not index or (residual := self.links[index].residual) is None:
             return 0
-        reached = [link for link in (self.links[index], self.links[index - 1]) if _keeps_size(link)]
-        return next((back for back, link in enumerate(reached, 1) if link.conv.inputs[0] == residual), None)
+        reachable = self.links[max(0, index + 1 - WINDOW_REACH) : index + 1]
+        if index >= WINDOW_REACH and not self.fold:  # the chain's own input is whole in memory
+            reachable += self.links[:1]
+        for link in reachable:
+            if _keeps_size(link) and link.parts == (residual,):
+                return index + 1 - next(at for at, other in enumerate(self.links) if other is link)
+        return None
 
 
 def lags(graph: LayerGraph) -> dict[str, int]:
@@ -56,17 +61,14 @@ def lags(graph: LayerGraph) -> dict[str, int]:
     return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.fold))}
 
 
-def chained(graph: LayerGraph) -> dict[str, Step | Chain]:
-    """The graph's steps, with each chain under the name of its result."""
+def chained(graph: LayerGraph) -> dict[str, Step | Chain | Program]:
+    """The graph's steps, with each chain and each program under the name of its result."""
     steps = fusion.steps(graph)
-    readers: dict[str, list[str]] = defaultdict(list)
-    for name, step in steps.items():
-        for source in step.inputs:
-            readers[source].append(name)
-    found: dict[str, Step | Chain] = dict(steps)
+    readers = readers_of(steps)
+    found: dict[str, Step | Chain | Program] = {**steps, **programs(graph, steps)}
     taken: set[str] = set()
     for name, step in steps.items():
-        if isinstance(step, FusedConv) and name not in taken:
+        if isinstance(step, FusedConv) and _is_dense(step) and name not in taken:
             names, chain = _longest(graph, steps, readers, name)
             taken.update(names)
             if len(names) > 1 or chain.fold:
@@ -99,6 +101,11 @@ def _longest(
     return best
 
 
+def _is_dense(link: FusedConv) -> bool:
+    """On one whole tensor, as a chain's layers are."""
+    return not link.depthwise and len(link.parts) == 1
+
+
 def _leads_on(link: FusedConv) -> bool:
     narrow = link.conv.channels <= WIDEST * link.spread**2
     return narrow and link.conv.options["dilation"] == 1 and not link.writes_planes and link.spread <= 2
@@ -111,7 +118,7 @@ def _geometry(conv: Layer) -> tuple[int, ...]:
 
 def _keeps_size(link: FusedConv) -> bool:
     """A layer on fewer channels may be given planes."""
-    plain = link.conv.options["weight"].shape[1] >= 8 and link.spread == 1
+    plain = _is_dense(link) and link.conv.options["weight"].shape[1] >= 8 and link.spread == 1
     return plain and _geometry(link.conv) == (3, 1, 1, 1, 1, 1, 1)
 
 

@@ -12,7 +12,8 @@ from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
 from .chains import FOLDED, Chain, chained
-from .fusion import ACTIVATIONS, FusedConv, Restore
+from .fusion import ACTIVATIONS, WHOLE_VECTORS, FusedConv, Restore
+from .pixelwise import Program
 from .writer import GraphWriter
 
 DOMAIN = "pnen"
@@ -41,6 +42,10 @@ class KernelWriter(GraphWriter):
                 inputs = (self._tensor(x, channels_last=False) for x in step.inputs)
                 scale = self.b.constant([step.scale], np.float32)
                 self._keep(name, self.b.op("Restore", *inputs, scale, domain=DOMAIN), channels_last=False)
+            elif isinstance(step, Program):
+                constants = (self.b.constant(table, np.float32) for table in (step.steps, step.numbers))
+                inputs = (self._tensor(x, channels_last=True) for x in step.inputs)
+                self._keep(name, self._ours("Pixelwise", [*constants, *inputs], {}), channels_last=True)
             elif name != INPUT:
                 self._write_other(step)
         return self._tensor(self.graph.output, channels_last=False)
@@ -56,7 +61,7 @@ class KernelWriter(GraphWriter):
             self._channels_last.add(name)
 
     def _reads_planes(self, step: FusedConv) -> bool:
-        source = step.conv.inputs[0]
+        source = step.parts[0]
         return source not in self._channels_last and self.graph.layers[source].channels <= FEW_CHANNELS
 
     def _layer(self, step: FusedConv, planes: bool, folded: bool = False) -> tuple[list[str], dict[str, int]]:
@@ -67,8 +72,8 @@ class KernelWriter(GraphWriter):
             weight = F.pad(weight, (0, 0, 0, 0, 0, FOLDED - weight.shape[1]))
             options = options | {"weight": weight, "stride": 1, "pads": (1, 1, 1, 1)}
         slopes = np.zeros((step.conv.channels // step.factor**2, step.factor**2), np.float32)
-        if step.activation and step.activation.op == "prelu":
-            slopes[:] = step.activation.options["slope"].numpy()[:, None]
+        if step.slope is not None:
+            slopes[:] = step.slope.numpy()[:, None]
         constants = [
             self.weight(options["weight"].numpy(), np.float32),
             self.b.constant(options["bias"].numpy(), np.float32),
@@ -76,9 +81,9 @@ class KernelWriter(GraphWriter):
         ]
         return constants, {
             "stride": options["stride"],
-            "dilation": options["dilation"],
+            "dilation": options["dilation"][0] if step.depthwise else options["dilation"],
             **dict(zip(("top", "left", "bottom", "right"), options["pads"], strict=True)),
-            "activation": ACTIVATIONS.index(step.activation.op if step.activation else ""),
+            "activation": ACTIVATIONS.index(step.activation),
             "planes": int(planes),
             "shuffle": step.factor if step.writes_planes else 0,
             "spread": step.spread,
@@ -87,10 +92,12 @@ class KernelWriter(GraphWriter):
 
     def _fused_conv(self, step: FusedConv) -> str:
         planes = self._reads_planes(step)
-        source = self._tensor(step.conv.inputs[0], channels_last=not planes)
+        first, *others = (self._tensor(x, channels_last=not planes) for x in step.parts)
         constants, attributes = self._layer(step, planes)
-        residual = (self._tensor(x, channels_last=True) for x in step.inputs[1:])
-        return self._ours("FusedConv", [source, *constants, *residual], attributes)
+        inputs = [first, *constants, *others, *([self._tensor(step.residual, True)] if step.residual else [])]
+        if others:
+            return self._ours("JoinedConv", inputs, attributes | {"parts": len(step.parts)})
+        return self._ours("DepthwiseConv" if step.depthwise else "FusedConv", inputs, attributes)
 
     def _chain(self, name: str, chain: Chain) -> str:
         """A fold pads the input by itself, and the network's last exit crops by itself."""
@@ -135,8 +142,14 @@ class KernelWriter(GraphWriter):
             attributes = {"factor": factor, "multiple": self.graph.multiple}
             self._keep(layer.name, self._ours("Shrink", [INPUT], attributes), channels_last=False)
             return
+        if layer.op == "global_pool" and layer.options["kind"] != "amax" and layer.channels >= WHOLE_VECTORS:
+            source, mean = self._tensor(layer.inputs[0], channels_last=True), layer.options["kind"] == "mean"
+            self._keep(layer.name, self._ours("Pool", [source], {"mean": int(mean)}), channels_last=True)
+            return
         operator = OPERATORS[layer.op]
         stays = (operator.per_pixel or operator.pools) and not self._channels_last.isdisjoint(layer.inputs)
+        # Out of N×H×W×C, onnxruntime cuts a few channels slowly, and out of planes it only copies.
+        stays &= layer.op != "channels" or layer.channels >= WHOLE_VECTORS
         inputs = [self._tensor(x, stays) for x in layer.inputs]
         self._keep(layer.name, self.write_layer(layer, inputs, np.float32, channel_axis=3 if stays else 1), stays)
 

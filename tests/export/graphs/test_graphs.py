@@ -112,10 +112,10 @@ def test_tensorrts_parser_documents_every_operator_type_and_attribute(trained, p
     assert unsupported(GraphWriter(graph, form, precisions).model(HEADER)) == []
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 @torch.no_grad()
 def test_a_random_network_is_itself_in_every_form_and_precision(seed):
-    module, channels = random_network(seed)
+    module, channels = random_network(seed) if seed < 12 else random_network(seed, widths=(32, 36))
     graph = trace(module)
     batches = [torch.rand(n, channels, *size) for n, size in ((1, (1, 1)), (2, (37, 50)))]
     results = [

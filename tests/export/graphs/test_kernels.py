@@ -1,100 +1,30 @@
 """libpnen's operators against PyTorch in float64, on each instruction set: real where the CPU has it, and emulated."""
 
-import os
-import platform
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from c.programs import ROOT, cmake
-from emulation.operators import Emulated, Here
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from onnx import TensorProto, helper, numpy_helper
+from kernel_paths import CASES, kernel_graph, last, run
 from tiny import lively
 
-from pnen_calibration.layers import trace
 from pnen_calibration.samples import photo
 from pnen_calibration.winograd import convolve_in_bf16
-from pnen_export.graphs.kernels import KernelWriter
 from pnen_runtime import load
-from pnen_runtime.backends import cpu
 from pnen_runtime.exports.export_files import open_export
-from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.weights import with_weights
-from pnen_runtime.hardware import cpu_has
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import load_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_model
 from pnen_training.models.attention import Attention
 
-NEEDS = {"avx2": "avx2", "avx512": "avx512f", "avx512bf16": "avx512_bf16", "amx": "amx_bf16"}
-"""The CPU's feature for each path of x86. The library is not asked, since it may be what is broken."""
-ARM_MACHINES = {"cortex-a72": "neon", "neoverse-n1": "neon", "max": "neonbf16"}
-if os.environ.get("PNEN_TEST_ARM"):  # tests/platforms/arm.sh sets it
-    CASES = [(name, machine) for machine, name in ARM_MACHINES.items()]
-elif platform.machine() in ("aarch64", "arm64"):
-    CASES = [("neon", "real"), ("neonbf16", "real")]
-else:
-    CASES = [*((name, "real") for name in NEEDS), *((name, "emulated") for name in NEEDS if name != "avx2")]
 PLAIN = {"stride": 1, "dilation": 1, "top": 0, "left": 0, "bottom": 0, "right": 0, "relu": 0, "planes": 0, "shuffle": 0}
 FUSED = {name: value for name, value in PLAIN.items() if name != "relu"} | {"activation": 0, "spread": 1}
 CONSTANT = {"Conv": (1, 2), "FusedConv": (1, 2, 3), "Restore": (2,), "Attention": (), "Shrink": ()}
-
-
-@pytest.fixture(scope="module")
-def emulated_library(tmp_path_factory):
-    if not (cpu_has("avx2") and shutil.which("cc") and shutil.which("cmake")):
-        pytest.skip("emulation needs AVX2, a C compiler and CMake")
-    cmake(ROOT / "tests" / "emulation", folder := tmp_path_factory.mktemp("emulated"))
-    return folder / "libemulated_ops.so"
-
-
-def cpu_runs(name):
-    return name == "neon" or cpu_has("bf16" if name == "neonbf16" else NEEDS[name])
-
-
-@pytest.fixture(scope="module", params=CASES, ids="-".join)
-def path(request):
-    """Forces one path. Only a CPU that lacks it, or a machine without a compiler, is a reason to skip."""
-    name, machine = request.param
-    precision, runner = "bf16" if "bf16" in name or name == "amx" else "fp32", Here
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PNEN_KERNELS", name)
-        if machine in ARM_MACHINES:
-            runner = Emulated(ROOT / "tests" / "platforms" / "arm.sh", "python", machine)
-            request.addfinalizer(runner.close)
-        elif machine == "emulated":
-            library = request.getfixturevalue("emulated_library")
-            patch.setattr(cpu, "ops_library_path", lambda: library)
-        elif not cpu_runs(name):
-            pytest.skip(f"this CPU cannot run {name}")
-        elif not (cpu.ops_library_path() or shutil.which("cc")):
-            pytest.skip("the kernels need a C compiler")
-        assert runner.probe(precision) == name
-        yield SimpleNamespace(name=name, precision=precision, run_graph=runner.run_graph)
-
-
-def run(path, kind, tensors, constant=(), threads=2, **attributes):
-    names = [f"x{index}" for index in range(len(tensors))]
-    feeds = {name: np.ascontiguousarray(x.numpy()) for name, x in zip(names, tensors, strict=True)}
-    constants = [numpy_helper.from_array(feeds.pop(names[index]), names[index]) for index in constant]
-    ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in group] for group in (feeds, "y")]
-    graph = helper.make_graph(
-        [helper.make_node(kind, names, ["y"], domain="pnen", **attributes)], "one", *ends, constants
-    )
-    model = helper.make_model(
-        graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17), helper.make_opsetid("pnen", 1)]
-    )
-    return torch.from_numpy(path.run_graph(model.SerializeToString(), feeds, path.precision, threads))
-
-
-def last(x):
-    return x.permute(0, 2, 3, 1)
 
 
 @settings(max_examples=80)
@@ -127,21 +57,36 @@ def test_convolution(path, inputs, outputs, geometry, size, switches, shuffle):
     found = run(path, "Conv", [x if planes else last(x), weight, bias, *map(last, extra)], (1, 2), **attributes)
     expected = F.pixel_shuffle(expected, shuffle) if shuffle else last(expected)
     # Winograd rounds its operands after their transforms. The simulation's test pins down how.
-    transformed = path.name.endswith("bf16") and (kernel, stride, inputs) == (3, 1, 48)
+    transformed = path.name.endswith("bf16") and (kernel, stride) == (3, 1) and inputs >= 16
     tolerance = (0.1 if transformed else 1e-4) * kernel * inputs**0.5
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=tolerance)
 
 
-@settings(max_examples=60)
+@settings(max_examples=80)
 @given(
     st.sampled_from([3, 16, 40]),
-    st.sampled_from([(1, 1, 5), (1, 1, 32), (1, 2, 16), (1, 3, 32), (2, 1, 3), (2, 1, 4), (3, 1, 3)]),
+    st.sampled_from(
+        [
+            (1, 1, 5),
+            (1, 1, 16),
+            (1, 1, 32),
+            (1, 1, 36),
+            (4, 1, 3),
+            (1, 2, 16),
+            (1, 3, 32),
+            (2, 1, 3),
+            (2, 1, 4),
+            (3, 1, 3),
+        ]
+    ),
     st.sampled_from(
         [(3, 1, 1, (1, 1, 1, 1)), (3, 1, 2, (2, 2, 2, 2)), (1, 1, 1, (0, 0, 0, 0)), (4, 2, 3, (5, 0, 4, 9))]
     )
-    | st.sampled_from([(3, 1, 7, (7, 40, 7, 7)), (2, 2, 9, (9, 9, 0, 70))]),
+    | st.sampled_from(
+        [(3, 1, 7, (7, 40, 7, 7)), (2, 2, 9, (9, 9, 0, 70)), (3, 1, 1, (2, 0, 0, 2)), (7, 1, 1, (3,) * 4)]
+    ),
     st.tuples(st.integers(1, 2), st.integers(1, 24), st.integers(1, 40)),
-    st.integers(0, 4),
+    st.integers(0, 7),
     st.booleans(),
 )
 def test_fused_convolution(path, inputs, ending, geometry, size, activation, residual):
@@ -154,13 +99,17 @@ def test_fused_convolution(path, inputs, ending, geometry, size, activation, res
     padded = F.pad(x.double(), (left, right, top, bottom))
     expected = F.pixel_shuffle(F.conv2d(padded, weight.double(), bias.double(), stride, 0, dilation), factor)
     extra = [torch.randn(expected.shape)] if residual and shuffle == 1 else []
-    function = (torch.clone, F.relu, lambda y: F.prelu(y, slopes.double()), F.silu, F.gelu)[activation]
-    expected = function(expected + sum(extra))
+    s, r = expected, sum(extra)
+    functions = (torch.clone, F.relu, lambda y: F.prelu(y, slopes.double()), F.silu, F.gelu, F.mish)
+    expected = [*(function(s + r) for function in functions), r * s.sigmoid(), (s + r) * (s.sigmoid() - 0.5)][
+        activation
+    ]
     attributes = {"stride": stride, "dilation": dilation, "top": top, "left": left, "bottom": bottom, "right": right}
     attributes |= {"activation": activation, "planes": 0, "shuffle": shuffle if shuffle > 1 else 0, "spread": spread}
     tensors = [last(x), weight, bias, slopes.repeat_interleave(factor**2), *map(last, extra)]
     found = run(path, "FusedConv", tensors, (1, 2, 3), **attributes)
-    transformed = path.name.endswith("bf16") and (kernel, inputs, factor) == (3, 16, 1)
+    transformed = path.name.endswith("bf16") and (kernel, factor) == (3, 1) and inputs >= 16
+    transformed &= top == left == bottom == right  # any other stays in FP32
     expected = expected if shuffle > 1 else last(expected)
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=0.2 if transformed else 1e-4)
 
@@ -184,10 +133,6 @@ def test_shrink(path, batch, channels, height, width, factor):
     expected = F.avg_pool2d(F.pad(image.double(), (0, -width % 24, 0, -height % 24), mode="replicate"), factor)
     found = run(path, "Shrink", [image], factor=factor, multiple=24)
     torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-6)
-
-
-def kernel_graph(model):
-    return KernelWriter(trace(model)).model(GraphHeader(open_export("l0").manifest.model, "fp32", 1))
 
 
 def test_a_u_needs_stock_operators_only_for_the_colours_of_its_block():
@@ -249,6 +194,8 @@ def test_a_chain_is_its_layers_in_turn_however_its_threads_share_it(path, start,
     links = [SAME | FIRST_LINKS[start], *(SAME | {"skip": skip, "activation": relu} for skip, relu in middle)]
     if len(links) > 1 and not (start == "same" or (start, width) == ("fold", 16)):
         links[1]["skip"] %= 2
+    if start == "same" and len(links) > 2 and not links[-1]["skip"]:
+        links[-1]["skip"] = len(links)  # back to x
     if ending != "features":
         links[3:] = [SAME | {"shuffle": 2, "activation": 0}]
     values, constants, extra = [x.double()], [torch.tensor([3, -1, 0.25])], []
@@ -335,6 +282,15 @@ def test_an_edge_chain_that_does_not_fit_is_an_error(path, changes, complaint):
     attributes = {"layers": 1, "fold": 2, "restore": 0} | link_attributes(0, SAME) | changes
     with pytest.raises(Exception, match=f"pnen: .*{complaint}"):
         run(path, "EdgeChain", tensors, range(1, 5), **attributes)
+
+
+def test_a_residual_that_no_window_still_holds_is_an_error(path):
+    tensors = [torch.zeros(shape) for shape in [(1, 8, 8, 16), (3,), *[(16, 16, 3, 3), (16,), (16,)] * 4]]
+    attributes = {"layers": 4, "fold": 0, "restore": 0}
+    for index in range(4):
+        attributes |= link_attributes(index, SAME | {"skip": 3 * (index == 3)})
+    with pytest.raises(Exception, match=r"pnen: .*do not fit together"):
+        run(path, "Chain", tensors, range(1, 14), **attributes)
 
 
 @settings(max_examples=40)
@@ -437,7 +393,7 @@ def test_the_stock_graph_runs_when_the_kernels_are_ruled_out(exported, monkeypat
         ("Conv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,)], PLAIN | {"shuffle": 3}),
         ("Conv", [(4, 4, 3), (8, 3, 1, 1), (8,)], PLAIN),
         ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (7,)], FUSED),
-        ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (8,)], FUSED | {"activation": 5}),
+        ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (8,)], FUSED | {"activation": 8}),
         ("FusedConv", [(1, 4, 4, 3), (8, 3, 1, 1), (8,), (8,)], FUSED | {"spread": 2}),
         ("FusedConv", [(1, 4, 4, 3), (64, 3, 1, 1), (64,), (64,), (1, 4, 4, 64)], FUSED | {"spread": 2}),
         ("Shrink", [(1, 3, 4, 4)], {"factor": 0, "multiple": 4}),

@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import replace
 from typing import TypeVar
 
+import torch
+
 from ..geometry import fixed_change
 from ..graph import Layer
 from ..operators import CONVOLUTIONS, OPERATORS
@@ -20,7 +22,22 @@ def leading_to(output: str, nodes: dict[str, Node]) -> dict[str, Node]:
     return {name: node for name, node in nodes.items() if name in needed}
 
 
+def _without_repeats(layers: dict[str, Layer]) -> dict[str, Layer]:
+    """A layer that repeats an earlier one gives way to it. Those with weights are not compared."""
+    kept: dict[str, Layer] = {}
+    names: dict[str, str] = {}
+    firsts: dict[object, str] = {}
+    for name, layer in layers.items():
+        kept[name] = layer = replace(layer, inputs=tuple(names[x] for x in layer.inputs))
+        plain = not any(map(torch.is_tensor, layer.options.values()))
+        names[name] = (
+            firsts.setdefault((layer.op, layer.inputs, layer.size, *layer.options.items()), name) if plain else name
+        )
+    return leading_to(names[name], kept)
+
+
 def folded(layers: dict[str, Layer]) -> dict[str, Layer]:
+    layers = _without_repeats(layers)
     readers = Counter(source for layer in layers.values() for source in layer.inputs)
     kept: dict[str, Layer] = {}
     names: dict[str, str] = {}  # what stands for each layer

@@ -1,12 +1,15 @@
 /* Convolution with bias, residual and activation in one pass: by Winograd where it is 3×3, else as a matrix product. */
-#include "conv_product.h"
+#include "conv_staged.h"
 #include "conv_winograd.h"
 #include "worker.h"
 
 static bool by_winograd(const conv_layer *l) {
-    const ptrdiff_t d = l->dilation;
-    const bool same_size = l->stride == 1 && l->top == d && l->left == d && l->bottom == d && l->right == d;
-    return l->size == 3 && same_size && l->inputs % LANES == 0 && !l->reads_planes;
+    return l->size == 3 && l->stride == 1 && l->inputs >= LANES && !l->reads_planes;
+}
+
+/* Whether the product takes narrower operands than floats. */
+static bool narrows(const conv_layer *l) {
+    return PACKED > 1 && !l->reads_planes;
 }
 
 /* G·g */
@@ -26,10 +29,12 @@ static void put_weight(float *words, ptrdiff_t i, float weight) {
 }
 
 /* The packed layer is its bias, then a matrix for each strip of outputs. Its rows are the taps or the Winograd points,
- * each with all the inputs, TOGETHER at a time. */
+ * each with all the inputs, TOGETHER at a time. Where inputs are read as vectors, and the last overlaps the one before,
+ * the repeated ones get weights of zero. */
 static bool pack(conv_layer *l, const float *weight, const float *bias) {
     const ptrdiff_t padded = round_up(l->outputs, PADDING), area = l->size * l->size;
-    const ptrdiff_t packed = narrows(l) ? PACKED : 1, together = narrows(l) ? TOGETHER : 1, rows = l->inputs / packed;
+    const ptrdiff_t read = by_winograd(l) || narrows(l) ? round_up(l->inputs, LANES) : l->inputs;
+    const ptrdiff_t packed = narrows(l) ? PACKED : 1, together = narrows(l) ? TOGETHER : 1, rows = read / packed;
     const ptrdiff_t depth = (by_winograd(l) ? POINTS : area) * rows;
     if (!(l->packed = new_zeros(padded * (1 + depth)))) return false;
     memcpy(l->packed, bias, (size_t)l->outputs * sizeof(float));
@@ -37,7 +42,8 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
         for (ptrdiff_t i = 0; i < l->inputs; i++) {
             const ptrdiff_t first = o - o % STRIP, columns = smaller(STRIP, padded - first), step = rows * columns;
             const float *filter = weight + (o * l->inputs + i) * area;
-            const ptrdiff_t at = (i / together * columns + o % STRIP) * together + i % together; /* in operands */
+            const ptrdiff_t row = i < l->inputs / LANES * LANES ? i : i + read - l->inputs;
+            const ptrdiff_t at = (row / together * columns + o % STRIP) * together + row % together; /* in operands */
             float *out = l->packed + padded + first * depth, half[6][3], points[6][6];
             if (!by_winograd(l)) {
                 for (ptrdiff_t tap = 0; tap < area; tap++)
@@ -65,9 +71,17 @@ static void work(void *untyped) {
     const conv_layer *l = job->layer;
     if (by_winograd(l))
         work_through(&job->queue, buffer_floats(l) + POINTS * l->inputs, winograd_blocks, job);
+    else if (narrows(l))
+        work_through(&job->queue, staged_scratch(l), staged_block, job);
     else
         work_through(&job->queue, product_scratch(l), product_block, job);
 }
 
-/* In BF16, every instruction set rounds the same layers in the same way, so that one gate speaks for them all. */
-const conv_kernel OF_PATH(conv) = {pack, blocks, work, PACKED > 1 ? 16 : 1};
+/* In BF16, every instruction set rounds the same layers in the same way, so that one gate speaks for them all. The
+ * gate simulates Winograd's rounding only for a layer that keeps the size, so any other is left to Winograd in FP32. */
+static bool rounds_as_simulated(const conv_layer *l) {
+    const ptrdiff_t d = l->dilation;
+    return l->inputs >= 16 && (!by_winograd(l) || (l->top == d && l->left == d && l->bottom == d && l->right == d));
+}
+
+const conv_kernel OF_PATH(conv) = {pack, blocks, work, PACKED > 1 ? rounds_as_simulated : NULL};

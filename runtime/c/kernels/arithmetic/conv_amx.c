@@ -76,21 +76,32 @@ INLINE ptrdiff_t source_line(const conv_job *job, layout at, rectangle r, ptrdif
     return r.first.y * l->stride - job->top + line + skipped;
 }
 
+/* `count` pixels of an image, from pixel `from` on. It may write up to DEPTH numbers beyond them. */
+INLINE void stage_pixels(const conv_job *job, ptrdiff_t image, ptrdiff_t from, ptrdiff_t count, bf16 *out) {
+    const ptrdiff_t inputs = job->layer->inputs, area = job->x_plane, first = image * area + from;
+    if (job->layer->reads_planes)
+        for (ptrdiff_t i = 0; i < count * inputs; i++)
+            to_bf16(job->parts[0].x + (image * inputs + i % inputs) * area + from + i / inputs, 1, out + i);
+    else if (job->part_count == 1)
+        to_bf16(job->parts[0].x + first * inputs, count * inputs, out);
+    else
+        for (ptrdiff_t pixel = first; pixel < first + count; pixel++)
+            for (const conv_part *part = job->parts; part < job->parts + job->part_count; out += part++->channels)
+                to_bf16(part->x + pixel * part->channels, part->channels, out);
+}
+
 /* Every line is written to its end: a run's padding meets weights of zero, which would still pass on a stray NaN. */
 APART void stage_block(const conv_job *job, layout at, rectangle r, bf16 *stage) {
     const conv_layer *l = job->layer;
     const ptrdiff_t inputs = l->inputs, left = r.first.x * l->stride - job->left, before = left < 0 ? -left : 0;
     const ptrdiff_t pixels = smaller(staged_pixels(l, r.columns), job->width - left) - before;
-    const float *image = job->x + r.first.image * job->x_plane * inputs;
     for (ptrdiff_t line = 0; line < staged_lines(l, at, r.lines); line++, stage += at.pitch) {
         const ptrdiff_t y = source_line(job, at, r, line), from = y * job->width + left + before;
         ptrdiff_t done = 0;
         if (y >= 0 && y < job->height && pixels > 0) {
             done = (before + pixels) * inputs;
             if (before) memset(stage, 0, (size_t)(before * inputs) * sizeof(bf16));
-            if (!l->reads_planes) to_bf16(image + from * inputs, pixels * inputs, stage + before * inputs);
-            for (ptrdiff_t i = 0; l->reads_planes && i < pixels * inputs; i++)
-                to_bf16(image + i % inputs * job->x_plane + from + i / inputs, 1, stage + before * inputs + i);
+            stage_pixels(job, r.first.image, from, pixels, stage + before * inputs);
         }
         memset(stage + done, 0, (size_t)(at.pitch - done) * sizeof(bf16));
     }
@@ -102,8 +113,9 @@ APART void list_runs(const conv_job *job, layout at, rectangle r, fetch_list *wa
     const ptrdiff_t left = r.first.image * job->x_plane + r.first.x * l->stride - job->left, width = output_step(l);
     wanted->count = wanted->floats = wanted->next = 0;
     for (ptrdiff_t line = 0; !l->reads_planes && line < staged_lines(l, at, r.lines); line++)
-        list_run(wanted, job->x, (left + source_line(job, at, r, line) * job->width) * l->inputs,
-                 staged_pixels(l, r.columns) * l->inputs);
+        for (const conv_part *part = job->parts; part < job->parts + job->part_count; part++)
+            list_run(wanted, part->x, (left + source_line(job, at, r, line) * job->width) * part->channels,
+                     staged_pixels(l, r.columns) * part->channels);
     const ptrdiff_t first = output_offset(job, r.first, 0);
     for (ptrdiff_t line = 0; !l->shuffle && line < r.lines * l->spread; line++) {
         list_run(wanted, job->residual, first + line * job->out_width * width, r.columns * width);
@@ -194,4 +206,4 @@ static void work(void *untyped) {
     work_through(&job->queue, STRIP * STRIP + staged_lines(job->layer, at, LINES) * at.pitch / 2, product_blocks, job);
 }
 
-const conv_kernel OF_PATH(conv) = {pack, blocks, work, 1};
+const conv_kernel OF_PATH(conv) = {pack, blocks, work, NULL};

@@ -2,40 +2,10 @@
 #ifndef PNEN_CONV_PIXELS_H
 #define PNEN_CONV_PIXELS_H
 
-#include <string.h>
-
 #include "activations.h"
 
 INLINE ptrdiff_t output_pixels(const conv_job *job) {
     return job->batch * job->out_height * job->out_width;
-}
-
-/* One row of the product: what the filter sees at an output pixel. */
-static inline void gather(const conv_job *job, ptrdiff_t pixel, float *row) {
-    const conv_layer *l = job->layer;
-    const ptrdiff_t line = pixel / job->out_width, image = line / job->out_height, area = job->x_plane;
-    const ptrdiff_t top = (line - image * job->out_height) * l->stride - job->top;
-    const ptrdiff_t left = (pixel - line * job->out_width) * l->stride - job->left;
-    const float *source = job->x + image * area * l->inputs;
-    const ptrdiff_t size = l->size, inputs = l->inputs, width = job->width;
-    if (l->dilation == 1 && top >= 0 && left >= 0 && top + size <= job->height && left + size <= width) {
-        for (ptrdiff_t at = top * width + left; at < (top + size) * width; at += width, row += size * inputs) {
-            if (!l->reads_planes) memcpy(row, source + at * inputs, (size_t)(size * inputs) * sizeof(float));
-            for (ptrdiff_t c = 0; c < inputs && l->reads_planes; c++)
-                for (ptrdiff_t j = 0; j < size; j++) row[j * inputs + c] = source[c * area + at + j];
-        }
-        return;
-    }
-    for (ptrdiff_t i = 0, y = top; i < l->size; i++, y += l->dilation)
-        for (ptrdiff_t j = 0, x = left; j < l->size; j++, x += l->dilation, row += l->inputs) {
-            const ptrdiff_t at = y * job->width + x;
-            if (y < 0 || y >= job->height || x < 0 || x >= job->width)
-                memset(row, 0, (size_t)l->inputs * sizeof(float));
-            else if (!l->reads_planes)
-                memcpy(row, source + at * l->inputs, (size_t)l->inputs * sizeof(float));
-            else
-                for (ptrdiff_t c = 0; c < l->inputs; c++) row[c] = source[c * area + at];
-        }
 }
 
 /* A pixel of the convolution's result, before any shuffle. */
@@ -85,33 +55,69 @@ INLINE void store_quickly(const conv_job *job, ptrdiff_t at, ptrdiff_t right, pt
     UNROLLED for (int i = 0; i < count; i++) VEC(y + i * right) = sums[i];
 }
 
+INLINE vec load_residual(const float *residual, ptrdiff_t at, ptrdiff_t lanes) {
+    if (!residual) return (vec){0};
+    return load_some(residual + at, lanes);
+}
+
+/* Pixels in a result: `lines` of `count`, from offset `at` on. `down` and `right` are in floats. */
+typedef struct {
+    ptrdiff_t at, lines, count, down, right;
+} pixel_grid;
+
+INLINE void store_activated(int kind, const conv_job *job, pixel_grid g, ptrdiff_t first, const vec *sums) {
+    const vec bias = VEC(job->layer->packed + first);
+    const float *slopes = job->layer->slopes + first, *residual = job->residual;
+    float *y = job->y;
+    for (; g.lines--; g.at += g.down)
+        for (ptrdiff_t i = 0, at = g.at; i < g.count; i++, at += g.right)
+            VEC(y + at) = activate_with(kind, slopes, *sums++ + bias, load_residual(residual, at, LANES));
+}
+
+/* As `store_quickly`, for any activation and any number of pixels. Each has a loop without branches of its own. */
+APART void store_vectors(const conv_job *job, pixel_grid g, ptrdiff_t first, const vec *sums) {
+    UNROLLED for (int kind = 0; kind < ACTIVATIONS; kind++) if (kind == job->layer->activation)
+        store_activated(kind, job, g, first, sums);
+}
+
 /* The same for any layer, and any number of pixels of one row that lie `apart`. */
 APART void store_run(const conv_job *job, place p, ptrdiff_t apart, ptrdiff_t first, vec *sums, ptrdiff_t count) {
     const conv_layer *l = job->layer;
     const ptrdiff_t lanes = smaller(LANES, l->outputs - first), at = output_offset(job, p, first), f = l->shuffle;
     const ptrdiff_t right = apart * output_step(l);
-    const bool whole = stores_vectors(l, first);
+    if (lanes <= 0) return;
+    if (stores_vectors(l, first)) {
+        store_vectors(job, (pixel_grid){at, 1, count, 0, right}, first, sums);
+        return;
+    }
     for (ptrdiff_t i = 0; i < count; i++) {
-        sums[i] += VEC(l->packed + first);
-        if (whole && job->residual) sums[i] += VEC(job->residual + at + i * right);
-        for (ptrdiff_t c = 0; c < lanes && !whole && job->residual; c++)
-            sums[i][c] += job->residual[at + i * right + c];
-        sums[i] = activate(l->activation, l->slopes + first, sums[i]);
-        if (whole)
-            VEC(job->y + at + i * right) = sums[i];
-        else if (!f && lanes > 0)
-            memcpy(job->y + at + i * right, sums + i, (size_t)lanes * sizeof(float));
+        const vec residual = load_residual(job->residual, at + i * right, lanes);
+        sums[i] = activate_with(l->activation, l->slopes + first, sums[i] + VEC(l->packed + first), residual);
+        if (!f) store_some(job->y + at + i * right, sums[i], lanes);
     }
     if (!f) return;
     const ptrdiff_t row = job->out_width * f, area = job->y_plane;
     unsigned dx = (unsigned)first % (unsigned)f, dy = (unsigned)first / (unsigned)f % (unsigned)f;
     float *plane = job->y + p.image * l->outputs * job->out_height * job->out_width +
                    (unsigned)first / (unsigned)(f * f) * area + (p.y * row + p.x) * f;
-    for (ptrdiff_t c = 0; c < lanes; c++) {
-        for (ptrdiff_t i = 0; i < count; i++) plane[dy * row + dx + i * apart * f] = sums[i][c];
-        if (++dx == f) dx = 0, dy++;
+    for (ptrdiff_t c = 0, run = f % 4 ? 1 : 4; c < lanes; c += run) { /* a run of lanes lies side by side in a row */
+        float *out = plane + dy * row + dx;
+        for (ptrdiff_t i = 0; i < count && run == 1; i++) out[i * apart * f] = sums[i][c];
+        for (ptrdiff_t i = 0; i < count && run == 4; i++) QUAD(out + i * apart * f) = QUAD((float *)(sums + i) + c);
+        if ((dx += (unsigned)run) == f) dx = 0, dy++;
         if (dy == f) dy = 0, plane += area;
     }
+}
+
+/* Finishes one vector of outputs at the first `count` of ROWS pixels of a row. The sums may stay in registers. */
+INLINE void store_row(const conv_job *job, place where, ptrdiff_t first, vec sums[ROWS], ptrdiff_t count) {
+    if (count >= ROWS && is_quick(job->layer, first)) {
+        store_quickly(job, output_offset(job, where, first), output_step(job->layer), first, sums, ROWS);
+        return;
+    }
+    vec copy[ROWS];
+    UNROLLED for (int i = 0; i < ROWS; i++) copy[i] = sums[i];
+    store_run(job, where, 1, first, copy, smaller(count, ROWS));
 }
 
 #endif

@@ -1,6 +1,8 @@
-/* Any convolution as a plain matrix product, ROWS pixels at a time. `conv.c` packs its filters. */
+/* Any convolution as a plain matrix product in FP32, ROWS pixels at a time. `conv.c` packs its filters. */
 #ifndef PNEN_CONV_PRODUCT_H
 #define PNEN_CONV_PRODUCT_H
+
+#include <string.h>
 
 #include "conv_pixels.h"
 #include "fetch.h"
@@ -10,19 +12,33 @@ enum { PIXELS = 64 * ROWS }; /* of a block */
 enum { PADDING = LANES == 4 ? 8 : 16, STRIP = MOST_VECTORS * LANES };
 
 typedef ptrdiff_t tap_offset __attribute__((may_alias));
+enum { OFFSET_FLOATS = sizeof(tap_offset) / sizeof(float) };
 
 INLINE ptrdiff_t depth_of(const conv_layer *l) {
     return l->size * l->size * l->inputs;
 }
 
-/* Whether the product takes narrower operands than floats. */
-INLINE bool narrows(const conv_layer *l) {
-    return PACKED > 1 && !l->reads_planes;
+/* Two tables of offsets, and ROWS gathered rows. */
+INLINE ptrdiff_t product_scratch(const conv_layer *l) {
+    return depth_of(l) * (2 * OFFSET_FLOATS + ROWS);
 }
 
-/* Two tables of offsets, and ROWS rows twice: as they were gathered, and as operands. */
-INLINE ptrdiff_t product_scratch(const conv_layer *l) {
-    return depth_of(l) * (2 * (ptrdiff_t)(sizeof(tap_offset) / sizeof(float)) + 2 * ROWS);
+/* One row of the product: what the filter sees at an output pixel. */
+static inline void gather(const conv_job *job, place p, float *row) {
+    const conv_layer *l = job->layer;
+    const ptrdiff_t area = job->x_plane;
+    for (ptrdiff_t i = 0, y = p.y * l->stride - job->top; i < l->size; i++, y += l->dilation)
+        for (ptrdiff_t j = 0, x = p.x * l->stride - job->left; j < l->size; j++, x += l->dilation)
+            for (const conv_part *part = job->parts; part < job->parts + job->part_count; row += part++->channels) {
+                const ptrdiff_t at = y * job->width + x, channels = part->channels;
+                const float *image = part->x + p.image * area * channels;
+                if (y < 0 || y >= job->height || x < 0 || x >= job->width)
+                    memset(row, 0, (size_t)channels * sizeof(float));
+                else if (!l->reads_planes)
+                    memcpy(row, image + at * channels, (size_t)channels * sizeof(float));
+                else
+                    for (ptrdiff_t c = 0; c < channels; c++) row[c] = image[c * area + at];
+            }
 }
 
 /* What the filter sees at ROWS pixels: element k of pixel i is at[i·step + offsets[k]]. */
@@ -32,48 +48,26 @@ typedef struct {
     const tap_offset *offsets;
 } patches;
 
-/* For each vector of elements in turn, its operands at each pixel. */
-INLINE void narrow(patches a, ptrdiff_t depth, float *out) {
-    for (ptrdiff_t k = 0; k < depth; k += LANES)
-        UNROLLED for (int i = 0; i < ROWS; i++, out += WORDS) put_operands(out, VEC(a.at + a.offsets[k] + i * a.step));
-}
-
 /* The sums for a strip of outputs from `first` on, at `count` pixels of one row. `vectors` must be a constant. */
 INLINE void product_strip(int vectors, const conv_job *job, patches a, const float *filter, place where,
                           ptrdiff_t count, ptrdiff_t first) {
-    const conv_layer *l = job->layer;
     vec sums[MOST_VECTORS][ROWS];
     for (int j = 0; j < vectors; j++)
         for (int i = 0; i < ROWS; i++) sums[j][i] = (vec){0};
-    const ptrdiff_t depth = depth_of(l);
-    if (narrows(l)) {
-        for (ptrdiff_t done = 0; done < depth; done += LANES, a.at += ROWS * WORDS, filter += WORDS * vectors * LANES)
-            add_products(vectors, sums, a.at, filter);
-        order_sums(vectors, sums);
-    }
-    for (ptrdiff_t k = 0; !narrows(l) && k < depth; k++, filter += vectors * LANES) {
+    for (ptrdiff_t k = 0, depth = depth_of(job->layer); k < depth; k++, filter += vectors * LANES) {
         const float *tap = a.at + a.offsets[k];
         for (int i = 0; i < ROWS; i++)
             for (int j = 0; j < vectors; j++) sums[j][i] += tap[i * a.step] * VEC(filter + j * LANES);
     }
-    UNROLLED for (int j = 0; j < vectors; j++) {
-        const ptrdiff_t o = first + j * LANES;
-        if (count == ROWS && is_quick(l, o)) {
-            store_quickly(job, output_offset(job, where, o), output_step(l), o, sums[j], ROWS);
-            continue;
-        }
-        vec copy[ROWS]; /* so that the sums can stay in registers */
-        UNROLLED for (int i = 0; i < ROWS; i++) copy[i] = sums[j][i];
-        store_run(job, where, 1, o, copy, count);
-    }
+    UNROLLED for (int j = 0; j < vectors; j++) store_row(job, where, first + j * LANES, sums[j], count);
 }
 
 APART void product_run(const conv_job *job, patches a, place where, ptrdiff_t count) {
     const conv_layer *l = job->layer;
-    const ptrdiff_t padded = round_up(l->outputs, PADDING), rows = depth_of(l) / (narrows(l) ? PACKED : 1);
+    const ptrdiff_t padded = round_up(l->outputs, PADDING);
     for (ptrdiff_t o = 0; o < padded; o += STRIP)
         UNROLLED for (int known = PADDING; known <= STRIP; known += PADDING) if (smaller(STRIP, padded - o) == known)
-            product_strip(known / LANES, job, a, l->packed + padded + o * rows, where, count, o);
+            product_strip(known / LANES, job, a, l->packed + padded + o * depth_of(l), where, count, o);
 }
 
 /* What the product will touch a few steps later. */
@@ -108,16 +102,15 @@ static void product_block(const void *untyped, ptrdiff_t block, float *scratch) 
     for (ptrdiff_t pixel = block * PIXELS, count; pixel < end; pixel += count) {
         count = smaller(smaller(ROWS, end - pixel), job->out_width - where.x);
         const ptrdiff_t top = where.y * l->stride - job->top, left = where.x * l->stride - job->left;
-        const bool inside =
-            top >= 0 && left >= 0 && top + reach < job->height && left + (ROWS - 1) * l->stride + reach < job->width;
+        const bool inside = job->part_count == 1 && top >= 0 && left >= 0 && top + reach < job->height &&
+                            left + (ROWS - 1) * l->stride + reach < job->width;
         patches a = {gathered, depth, in_row};
         if (inside)
-            a = (patches){job->x + where.image * area * l->inputs + (top * job->width + left) * pixel_step,
+            a = (patches){job->parts[0].x + where.image * area * l->inputs + (top * job->width + left) * pixel_step,
                           l->stride * pixel_step, in_image};
         for (ptrdiff_t i = 0; i < ROWS && !inside; i++)
-            gather(job, pixel + smaller(i, count - 1), gathered + i * depth);
+            gather(job, (place){where.image, where.y, where.x + smaller(i, count - 1)}, gathered + i * depth);
         fetch_ahead(job, where, inside ? a.at : NULL);
-        if (narrows(l)) narrow(a, depth, gathered + ROWS * depth), a.at = gathered + ROWS * depth;
         product_run(job, a, where, count);
         if ((where.x += count) == job->out_width) where = place_of(job, pixel + count);
     }

@@ -17,16 +17,18 @@ static geometry geometry_of(const conv_job *job) {
 
 static ptrdiff_t buffer_floats(const conv_layer *l) {
     const ptrdiff_t padded = round_up(l->outputs, PADDING);
-    return (l->inputs > padded ? l->inputs : padded) / LANES * SLOTS;
+    return round_up(l->inputs > padded ? l->inputs : padded, LANES) / LANES * SLOTS;
 }
 
 APART void transform_tiles(const conv_job *job, const tile *tiles, ptrdiff_t count, float *buffer, float *spare) {
     const geometry g = {job->batch, job->height, job->width, job->layer->dilation};
-    const ptrdiff_t inputs = job->layer->inputs;
     const ptrdiff_t down = g.dilation - job->top, right = g.dilation - job->left;
-    for (ptrdiff_t t = 0; t < count; t++)
-        transform_input(&g, (tile){tiles[t].image, tiles[t].y + down, tiles[t].x + right}, job->x, inputs, spare,
-                        buffer + SLOT + t * WORDS, SLOT, SLOTS);
+    for (const conv_part *part = job->parts; part < job->parts + job->part_count; part++) {
+        for (ptrdiff_t t = 0; t < count; t++)
+            transform_input(&g, (tile){tiles[t].image, tiles[t].y + down, tiles[t].x + right}, part->x, part->channels,
+                            spare, buffer + SLOT + t * WORDS, SLOT, SLOTS);
+        buffer += part->channels / LANES * SLOTS;
+    }
 }
 
 /* One point's products for ROWS tiles and a strip of outputs. `vectors` must be a constant. */
@@ -41,11 +43,12 @@ INLINE void multiply_point(int vectors, ptrdiff_t inputs, const float *a, const 
         for (int j = 0; j < vectors; j++) VEC(c + j * SLOTS + i * LANES) = sums[j][i];
 }
 
-APART void multiply_points(const conv_layer *l, ptrdiff_t count, float *buffer, fetch_rows wanted[3]) {
-    const ptrdiff_t inputs = l->inputs, padded = round_up(l->outputs, PADDING), depth = inputs / PACKED;
+APART void multiply_points(const conv_layer *l, ptrdiff_t count, float *buffer, fetch_rows *wanted, int tensors) {
+    const ptrdiff_t inputs = round_up(l->inputs, LANES), padded = round_up(l->outputs, PADDING),
+                    depth = inputs / PACKED;
     const float *filters = l->packed + padded;
-    for (int p = 0; p < POINTS; p++, buffer += SLOT) {
-        fetch_some(wanted + p % 3);
+    for (int p = 0, next = 0; p < POINTS; p++, buffer += SLOT, next = next + 1 < tensors ? next + 1 : 0) {
+        fetch_some(wanted + next);
         for (ptrdiff_t o = 0; o < padded; o += STRIP) {
             UNROLLED for (int known = PADDING; known <= STRIP; known += PADDING) {
                 for (ptrdiff_t t = 0; smaller(STRIP, padded - o) == known && t < count; t += ROWS)
@@ -77,6 +80,11 @@ APART void finish_slowly(const conv_job *job, tile t, bool inside, const float *
     place p = {t.image, t.y, t.x};
     vec out[4][4];
     transform_output(products, SLOT, out);
+    if (inside && stores_vectors(l, first)) {
+        const ptrdiff_t down = d * job->out_width * l->outputs;
+        store_vectors(job, (pixel_grid){output_offset(job, p, first), 4, 4, down, d * output_step(l)}, first, out[0]);
+        return;
+    }
     if (inside && l->shuffle == 2 && d == 1 && !job->residual && l->activation == LINEAR) {
         store_pairs(job, p, first, out);
         return;
@@ -112,14 +120,19 @@ static void winograd_block(const conv_job *job, ptrdiff_t block, ptrdiff_t next,
 
     /* What this block's output transform and the next block's input transform will touch, unless a row ends. */
     const tile coming = tile_at(&g, (next < 0 ? block : next) * TILES);
-    const ptrdiff_t turns = POINTS / 3, row = g.dilation * g.width, run = 4 * TILES, in = l->inputs, out = l->outputs;
+    const int tensors = 2 + (int)job->part_count;
+    const ptrdiff_t turns = POINTS / tensors, row = g.dilation * g.width, run = 4 * TILES, out = l->outputs;
     const ptrdiff_t read = (coming.image * job->height + coming.y + 2 * g.dilation - job->top) * job->width + coming.x;
     const ptrdiff_t written = (tiles[0].image * g.height + tiles[0].y) * g.width + tiles[0].x;
     const bool in_place = !l->shuffle && l->spread == 1;
-    fetch_rows wanted[] = {rows_to_fetch(job->x, read * in, run * in, g.dilation * job->width * in, turns),
-                           rows_to_fetch(in_place ? job->y : NULL, written * out, run * out, row * out, turns),
-                           rows_to_fetch(in_place ? job->residual : NULL, written * out, run * out, row * out, turns)};
-    multiply_points(l, count, buffer, wanted);
+    fetch_rows wanted[2 + MOST_PARTS];
+    for (ptrdiff_t i = 0; i < job->part_count; i++) {
+        const ptrdiff_t in = job->parts[i].channels;
+        wanted[i] = rows_to_fetch(job->parts[i].x, read * in, run * in, g.dilation * job->width * in, turns);
+    }
+    wanted[tensors - 2] = rows_to_fetch(in_place ? job->y : NULL, written * out, run * out, row * out, turns);
+    wanted[tensors - 1] = rows_to_fetch(in_place ? job->residual : NULL, written * out, run * out, row * out, turns);
+    multiply_points(l, count, buffer, wanted, tensors);
     for (ptrdiff_t t = 0; t < count; t++) finish_tile(job, tiles[t], buffer + t * LANES);
 }
 

@@ -21,7 +21,18 @@ static inline ptrdiff_t take_block(block_queue *queue) {
     return block < queue->count ? block : -1;
 }
 
-enum { LINEAR, RELU, PRELU, SILU, GELU, ACTIVATIONS };
+/* What becomes of a convolution's sum s and its residual r. All but the gates are functions of s + r. */
+enum {
+    LINEAR,
+    RELU,
+    PRELU,
+    SILU,
+    GELU,
+    MISH,
+    GATE,      /* r·sigmoid(s) */
+    SPAN_GATE, /* (s + r)·(sigmoid(s) − ½), as in the network SPAN */
+    ACTIVATIONS
+};
 
 typedef struct {
     ptrdiff_t inputs, outputs, size, stride, dilation, top, left, bottom, right;
@@ -33,14 +44,24 @@ typedef struct {
     float *packed;     /* from the kernel's `pack`; the owner frees it with `os_free_aligned` */
 } conv_layer;
 
+/* Some of a convolution's input channels. Where there are several parts, each has a multiple of 16. */
+enum { MOST_PARTS = 8 };
+
+typedef struct {
+    const float *x;
+    ptrdiff_t channels;
+} conv_part;
+
 typedef struct {
     block_queue queue;
     const conv_layer *layer;
     ptrdiff_t batch, height, width, out_height, out_width;
     ptrdiff_t top, left;        /* the zeros around x, which may be some rows of the input, or hold its own border */
     ptrdiff_t x_plane, y_plane; /* the floats from one plane to the next, where there are planes */
-    const float *x, *residual;  /* the residual may be NULL */
-    float *y;                   /* activation(conv(x) + bias + residual) */
+    ptrdiff_t part_count;
+    conv_part parts[MOST_PARTS]; /* x, which is their concatenation */
+    const float *residual;       /* may be NULL */
+    float *y;                    /* activation(conv(x) + bias, residual) */
 } conv_job;
 
 typedef struct {
@@ -48,7 +69,7 @@ typedef struct {
     bool (*pack)(conv_layer *layer, const float *weight, const float *bias);
     ptrdiff_t (*blocks)(const conv_job *job);
     void (*work)(void *job);
-    ptrdiff_t multiple; /* it takes only layers whose inputs are a multiple of this */
+    bool (*takes)(const conv_layer *layer); /* NULL if it takes any */
 } conv_kernel;
 
 enum { MAX_LEVELS = 4 };
@@ -117,15 +138,82 @@ typedef struct {
     void (*work)(void *job);
 } shrink_kernel;
 
+/* Each channel's sum over each run of POOLED_PIXELS pixels of each image. There are 16 channels or more. */
+enum { POOLED_PIXELS = 1024 };
+
+typedef struct {
+    block_queue queue;
+    ptrdiff_t batch, pixels, channels;
+    const float *x;
+    float *sums; /* a row of channels for each block */
+} pool_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const pool_job *job);
+    void (*work)(void *job);
+} pool_kernel;
+
+/* A short program that runs on each pixel by itself. A step's result has one channel, which broadcasts, or else 16 or
+ * more. `a` and `b` are earlier steps, unless the list says otherwise. */
+enum { MOST_STEPS = 32, MOST_SOURCES = 8 };
+enum {
+    STEP_READ, /* the channels of source `a`, from `b` on */
+    STEP_COPY,
+    STEP_ADD,
+    STEP_SUBTRACT,
+    STEP_MULTIPLY,
+    STEP_DIVIDE,
+    STEP_AFFINE, /* the numbers from `b` on are a scale for each channel, then a shift for each */
+    STEP_DOT,    /* to one channel; the numbers from `b` on are a weight for each channel, then a bias */
+    STEP_ROOT,
+    STEP_SIGMOID,
+    STEP_RELU,
+    STEP_SILU,
+    STEP_GELU,
+    STEP_KINDS
+};
+
+typedef struct {
+    ptrdiff_t kind, a, b, channels;
+    ptrdiff_t written; /* the first channel of y that the result goes to, or -1 */
+} pixel_step;
+
+typedef struct {
+    ptrdiff_t count, channels; /* of the steps, and of y */
+    pixel_step steps[MOST_STEPS];
+    float *numbers; /* the owner frees it */
+} pixel_program;
+
+typedef struct {
+    const float *x;
+    ptrdiff_t channels;
+    bool pooled; /* one pixel stands for all those of an image */
+} pixel_source;
+
+typedef struct {
+    block_queue queue;
+    const pixel_program *program;
+    ptrdiff_t batch, pixels;
+    pixel_source sources[MOST_SOURCES];
+    float *y;
+} pixelwise_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const pixelwise_job *job);
+    void (*work)(void *job);
+} pixelwise_kernel;
+
 /* The build defines KERNEL_PATH, so that OF_PATH(conv) is conv_avx2, say. */
 #define JOINED(kernel, path) kernel##_##path
 #define EXPANDED(kernel, path) JOINED(kernel, path)
 #define OF_PATH(kernel) EXPANDED(kernel, KERNEL_PATH)
 #define DECLARE_KERNELS(path)                                                                                          \
-    extern const conv_kernel conv_##path;                                                                              \
+    extern const conv_kernel conv_##path, depthwise_##path;                                                            \
     extern const attention_kernel attention_##path;                                                                    \
     extern const restore_kernel restore_##path;                                                                        \
     extern const fold_kernel fold_##path;                                                                              \
+    extern const pool_kernel pool_##path;                                                                              \
+    extern const pixelwise_kernel pixelwise_##path;                                                                    \
     extern const shrink_kernel shrink_##path
 
 #endif

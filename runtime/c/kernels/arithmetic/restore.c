@@ -4,14 +4,6 @@
 
 enum { LINES = 8, HALF = BLUR / 2 }; /* the rows of a block */
 
-/* `count` floats, then zeros. */
-INLINE vec load_some(const float *x, ptrdiff_t count) {
-    if (count >= LANES) return VEC(x);
-    vec some = {0};
-    memcpy(&some, x, (size_t)count * sizeof(float));
-    return some;
-}
-
 /* Each column's sum over BLUR rows around `y`, with HALF repeated at either end. */
 INLINE void sum_rows(const restore_job *job, const float *plane, ptrdiff_t y, float *sums) {
     const ptrdiff_t width = job->width;
@@ -49,10 +41,7 @@ static void restore_block(const void *untyped, ptrdiff_t block, float *scratch) 
                 const vec pixel = load_some(job->image + at + x, width - x);
                 const vec result = pixel + VEC(gates + x) * (sum * (1.f / (BLUR * BLUR)) - pixel) +
                                    job->scale * load_some(changes + c * job->changes_plane + x, width - x);
-                if (width - x >= LANES)
-                    VEC(job->y + at + x) = result;
-                else
-                    memcpy(job->y + at + x, &result, (size_t)(width - x) * sizeof(float));
+                store_some(job->y + at + x, result, width - x);
             }
         }
     }

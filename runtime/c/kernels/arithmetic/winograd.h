@@ -69,14 +69,16 @@ INLINE void transform_input(const geometry *g, tile t, const float *image, ptrdi
 #pragma GCC unroll 1
         for (int i = 0; i < POINTS; i++) {
             const ptrdiff_t at = pixel_at(g, t, i / 6 - 1, i % 6 - 1);
-            for (ptrdiff_t c = 0; c < channels; c += LANES)
-                VEC(spare + i * channels + c) = at < 0 ? (vec){0} : VEC(image + at * channels + c);
+            for (ptrdiff_t c = 0; c < channels; c += LANES) {
+                const ptrdiff_t first = vector_start(c, channels);
+                VEC(spare + i * channels + first) = at < 0 ? (vec){0} : VEC(image + at * channels + first);
+            }
         }
     }
     for (ptrdiff_t c = 0; c < channels; c += LANES, out += vector_step) {
         vec half[6][6], line[6];
         UNROLLED for (int j = 0; j < 6; j++) {
-            const float *column = opaque(corner + c + j * right);
+            const float *column = opaque(corner + vector_start(c, channels) + j * right);
             UNROLLED for (int i = 0; i < 6; i++) line[i] = VEC(column + i * down);
             input_line(line, &half[0][0] + j, 6);
         }

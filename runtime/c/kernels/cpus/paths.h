@@ -6,14 +6,18 @@
 
 /* The kernels that every FP32 path has. A BF16 path borrows them for the layers that BF16 would band. */
 typedef struct {
-    const conv_kernel *conv;
+    const conv_kernel *conv, *depthwise;
     const attention_kernel *attention;
     const restore_kernel *restore;
     const fold_kernel *fold;
     const shrink_kernel *shrink;
+    const pool_kernel *pool;
+    const pixelwise_kernel *pixelwise;
 } fp32_kernels;
 
-#define FP32_KERNELS(path) {&conv_##path, &attention_##path, &restore_##path, &fold_##path, &shrink_##path}
+#define FP32_KERNELS(path)                                                                                             \
+    {&conv_##path, &depthwise_##path, &attention_##path, &restore_##path,                                              \
+     &fold_##path, &shrink_##path,    &pool_##path,      &pixelwise_##path}
 
 typedef struct {
     const char *name;

@@ -6,7 +6,8 @@
 
 #include "nodes.h"
 
-enum { IMAGE_CHANNELS = 4, SPARE_SLOPES = 16, SPREAD_CHANNELS = 16 };
+enum { IMAGE_CHANNELS = 4, SPARE_SLOPES = 16, WHOLE_VECTORS = 16 /* channels, on any path */ };
+enum { CONV_INPUTS = 4 };                   /* x, a weight, a bias and slopes */
 enum { CHAIN_INPUTS = 2, LINK_INPUTS = 3 }; /* x and the three scalars; a weight, a bias and slopes */
 
 /* Copies a row of `length` floats for each output, from a pixel shuffle's order to that of `conv_layer.spread`. */
@@ -16,15 +17,15 @@ static void reorder(const conv_layer *l, const float *rows, ptrdiff_t length, fl
         memcpy(out + (o % pixels * channels + o / pixels) * length, rows + o * length, (size_t)length * sizeof(float));
 }
 
-static bool pack(chain_link *link, const float *weight, const float *bias, const float *slopes) {
+static bool pack(chain_link *link, const tensor *weight, const float *bias, const float *slopes) {
     conv_layer *l = &link->layer;
-    const ptrdiff_t length = l->inputs * l->size * l->size;
+    const ptrdiff_t length = weight->size[1] * l->size * l->size;
     float *copy = malloc((size_t)(l->outputs * (length + 1)) * sizeof(float));
     l->slopes = calloc((size_t)l->outputs + SPARE_SLOPES, sizeof(float));
     bool done = copy && l->slopes;
     if (done) {
         reorder(l, bias, 1, copy);
-        reorder(l, weight, length, copy + l->outputs);
+        reorder(l, weight->data, length, copy + l->outputs);
         if (slopes) reorder(l, slopes, 1, l->slopes);
         done = link->kernel->pack(l, copy + l->outputs, copy);
     }
@@ -36,39 +37,56 @@ static bool pack(chain_link *link, const float *weight, const float *bias, const
 static op_status read_link(op_api api, const path_op *op, const void *info, size_t first, const char *suffix,
                            chain_link *link) {
     enum { STRIDE, DILATION, TOP, LEFT, BOTTOM, RIGHT, ACTIVATION, PLANES, SHUFFLE, SPREAD, EXACT, SKIP, ALL };
-    const bool fused = op->kind != CONV;
+    const bool fused = op->kind != CONV, chained = op->kind == CHAIN || op->kind == EDGE_CHAIN;
+    const bool depthwise = op->kind == DEPTHWISE_CONV;
     const char *const names[ALL] = {
         "stride", "dilation", "top",    "left",  "bottom", "right", fused ? "activation" : "relu",
         "planes", "shuffle",  "spread", "exact", "skip"};
-    const int required = op->kind == CONV ? SPREAD : op->kind == FUSED_CONV ? EXACT : ALL;
+    const int required = chained ? ALL : fused ? EXACT : SPREAD;
     int64_t a[ALL] = {[SPREAD] = 1, [EXACT] = -1};
     for (int i = 0; i < required; i++) {
         char name[32];
         snprintf(name, sizeof name, "%s%s", names[i], suffix);
         TRY(read_attributes(api, info, 1, (const char *[]){name}, a + i));
     }
-    if (op->kind == FUSED_CONV) TRY(read_optional(api, info, names[EXACT], a + EXACT));
+    if (fused && !chained) TRY(read_optional(api, info, names[EXACT], a + EXACT));
     tensor weight, bias, slopes = {NULL, {0}};
     TRY(read_constant(api, info, first, 4, &weight));
     TRY(read_constant(api, info, first + 1, 1, &bias));
     if (fused) TRY(read_constant(api, info, first + 2, 1, &slopes));
     const int activation = fused ? (int)a[ACTIVATION] : a[ACTIVATION] ? RELU : LINEAR;
-    const conv_layer l = {weight.size[1], weight.size[0], weight.size[2], a[STRIDE], a[DILATION],
-                          a[TOP],         a[LEFT],        a[BOTTOM],      a[RIGHT],  activation,
-                          a[PLANES],      a[SHUFFLE],     a[SPREAD],      NULL,      NULL};
+    const conv_layer l = {weight.size[depthwise ? 0 : 1],
+                          weight.size[0],
+                          weight.size[2],
+                          a[STRIDE],
+                          a[DILATION],
+                          a[TOP],
+                          a[LEFT],
+                          a[BOTTOM],
+                          a[RIGHT],
+                          activation,
+                          a[PLANES],
+                          a[SHUFFLE],
+                          a[SPREAD],
+                          NULL,
+                          NULL};
     REQUIRE(api, l.stride && l.dilation && weight.size[3] == l.size && bias.size[0] == l.outputs,
             "Conv has a bad filter");
     REQUIRE(api, activation < ACTIVATIONS && (!fused || slopes.size[0] == l.outputs), "Conv has a bad activation");
     REQUIRE(api, !l.shuffle || l.outputs % (l.shuffle * l.shuffle) == 0, "Conv cannot shuffle this many channels");
-    REQUIRE(api, l.spread == 1 || (l.spread && !l.shuffle && l.outputs % (l.spread * l.spread * SPREAD_CHANNELS) == 0),
+    REQUIRE(api, l.spread == 1 || (l.spread && !l.shuffle && l.outputs % (l.spread * l.spread * WHOLE_VECTORS) == 0),
             "Conv cannot spread this many channels");
+    REQUIRE(api,
+            !depthwise || (weight.size[1] == 1 && l.outputs % WHOLE_VECTORS == 0 && !l.reads_planes && !l.shuffle &&
+                           l.spread == 1),
+            "DepthwiseConv has a bad filter");
     /* A graph that does not say was gated with its shuffles in FP32. */
     const bool exact = a[EXACT] < 0 ? l.shuffle || l.spread > 1 : a[EXACT];
     const bool outer = l.inputs <= IMAGE_CHANNELS || l.outputs <= IMAGE_CHANNELS;
     const conv_kernel *bf16 = op->path->bf16_conv;
-    const bool rounds = bf16 && !outer && !exact && l.inputs % bf16->multiple == 0;
-    *link = (chain_link){l, rounds ? bf16 : op->path->fp32.conv, a[SKIP]};
-    return pack(link, weight.data, bias.data, slopes.data) ? NULL : out_of_memory(api);
+    const bool rounds = bf16 && !outer && !exact && (!bf16->takes || bf16->takes(&l));
+    *link = (chain_link){l, depthwise ? op->path->fp32.depthwise : rounds ? bf16 : op->path->fp32.conv, a[SKIP]};
+    return pack(link, &weight, bias.data, slopes.data) ? NULL : out_of_memory(api);
 }
 
 /* The channels of a layer's result. */
@@ -113,8 +131,30 @@ static op_status new_result(op_api api, void *context, const conv_layer *l, int6
 }
 
 op_status create_conv(node *self, const path_op *op, const void *info) {
-    self->residual = op->kind == FUSED_CONV ? 4 : 3;
+    int64_t parts = 1;
+    if (op->kind == JOINED_CONV) TRY(read_attributes(self->api, info, 1, (const char *[]){"parts"}, &parts));
+    REQUIRE(self->api, parts && parts <= MOST_PARTS, "JoinedConv has too many parts, or none");
+    self->parts = parts;
+    self->residual = op->kind == CONV ? CONV_INPUTS - 1 : (size_t)(CONV_INPUTS + parts - 1);
     return read_link(self->api, op, info, 1, "", self->chain.links);
+}
+
+/* Sets `x` to the size of the parts' concatenation. All but the first follow the constants. */
+static op_status read_parts(const node *self, void *context, tensor *x, conv_part parts[]) {
+    const conv_layer *l = &self->chain.links[0].layer;
+    TRY(read_input(self->api, context, 0, x));
+    parts[0] = (conv_part){x->data, x->size[l->reads_planes ? 1 : 3]};
+    for (ptrdiff_t i = 1; i < self->parts; i++) {
+        tensor part;
+        TRY(read_input(self->api, context, (size_t)(CONV_INPUTS + i - 1), &part));
+        REQUIRE(self->api,
+                !l->reads_planes && (x->size[3] | part.size[3]) % WHOLE_VECTORS == 0 &&
+                    has_size(&part, x->size[0], x->size[1], x->size[2], part.size[3]),
+                "JoinedConv's parts do not fit together");
+        parts[i] = (conv_part){part.data, part.size[3]};
+        x->size[3] += part.size[3];
+    }
+    return NULL;
 }
 
 op_status compute_conv(void *kernel, void *context) {
@@ -124,7 +164,8 @@ op_status compute_conv(void *kernel, void *context) {
     const conv_layer *l = &link->layer;
     tensor x, residual;
     int64_t size[2];
-    TRY(read_input(api, context, 0, &x));
+    conv_part parts[MOST_PARTS];
+    TRY(read_parts(self, context, &x, parts));
     TRY(result_size(api, l, &x, size));
     TRY(read_residual(self, context, x.size[0], size, &residual));
     const int64_t *spatial = x.size + (l->reads_planes ? 2 : 1);
@@ -138,8 +179,9 @@ op_status compute_conv(void *kernel, void *context) {
                     .left = l->left,
                     .x_plane = spatial[0] * spatial[1],
                     .y_plane = size[0] * size[1] * l->shuffle * l->shuffle,
-                    .x = x.data,
+                    .part_count = self->parts,
                     .residual = residual.data};
+    memcpy(job.parts, parts, (size_t)self->parts * sizeof *parts);
     TRY(new_result(api, context, l, job.batch, size[0] * l->spread, size[1] * l->spread, &job.y));
     return run(api, context, link->kernel->work, &job, &job.queue, link->kernel->blocks(&job));
 }
@@ -156,9 +198,10 @@ static bool link_fits(const conv_chain *chain, ptrdiff_t index) {
     if ((index || chain->fold) && !keeps_size(l)) return false;
     if (l->dilation > 1 || l->spread > 2 || (l->shuffle && index + 1 < chain->count)) return false;
     if (!link->skip) return true;
-    const ptrdiff_t from = index + SKIP_ONE - link->skip;
+    const ptrdiff_t from = index + 1 - link->skip;
     const ptrdiff_t earliest = chain->repeats; /* an input with a border cannot be a residual */
-    return link->skip < SKIPS && from >= earliest && keeps_size(&chain->links[from].layer) && !l->shuffle &&
+    const bool held = link->skip <= WINDOW_REACH || (!from && !chain->fold); /* or else it is x itself */
+    return held && from >= earliest && keeps_size(&chain->links[from].layer) && !l->shuffle &&
            chain->links[from].layer.inputs == l->outputs;
 }
 

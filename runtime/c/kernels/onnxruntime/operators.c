@@ -113,16 +113,21 @@ static const struct {
     op_status (*compute)(void *self, void *context);
 } signatures[OPERATORS] = {[CONV] = {"Conv", 4, OP_OPTIONAL, create_conv, compute_conv},
                            [FUSED_CONV] = {"FusedConv", 5, OP_OPTIONAL, create_conv, compute_conv},
+                           [JOINED_CONV] = {"JoinedConv", 1, OP_VARIADIC, create_conv, compute_conv},
+                           [DEPTHWISE_CONV] = {"DepthwiseConv", 5, OP_OPTIONAL, create_conv, compute_conv},
                            [CHAIN] = {"Chain", 1, OP_VARIADIC, create_chain, compute_chain},
                            [EDGE_CHAIN] = {"EdgeChain", 1, OP_VARIADIC, create_chain, compute_chain},
                            [ATTENTION] = {"Attention", 1, OP_VARIADIC, create_attention, compute_attention},
                            [RESTORE] = {"Restore", 3, OP_REQUIRED, create_restore, compute_restore},
-                           [SHRINK] = {"Shrink", 1, OP_REQUIRED, create_shrink, compute_shrink}};
+                           [SHRINK] = {"Shrink", 1, OP_REQUIRED, create_shrink, compute_shrink},
+                           [POOL] = {"Pool", 1, OP_REQUIRED, create_pool, compute_pool},
+                           [PIXELWISE] = {"Pixelwise", 1, OP_VARIADIC, create_pixelwise, compute_pixelwise}};
 
 static void destroy(void *kernel) {
     node *self = kernel;
     for (int i = 0; self && i < MOST_LINKS; i++)
         os_free_aligned(self->chain.links[i].layer.packed), free(self->chain.links[i].layer.slopes);
+    if (self) free(self->program.numbers);
     free(self);
 }
 

@@ -6,12 +6,12 @@
 
 /* Longer chains gain nothing, and each thread would compute more lines again. Also, no layer may lag by over a tile. */
 enum { MOST_LINKS = 4 };
-enum { NO_SKIP, SKIP_ONE, SKIP_TWO, SKIPS }; /* a residual is the layer's own input, or that of the layer before */
+enum { WINDOW_REACH = 2 }; /* the longest skip whose lines a window still holds */
 
 typedef struct {
     conv_layer layer;
     const conv_kernel *kernel;
-    ptrdiff_t skip;
+    ptrdiff_t skip; /* 0 for no residual; 1 if it is the layer's own input, 2 if that of the layer before, and so on */
 } chain_link;
 
 /* None is dilated, and all but the first are 3×3 and keep the size. Only the first may spread, by 2, and only the last

@@ -174,8 +174,9 @@ static void run_link(const walk *w, ptrdiff_t index) {
                      .top = in.first - top,
                      .left = l->left - border,
                      .x_plane = job->x_height * job->x_width,
-                     .x = input_line(w, index, in.first)};
-    if (link->skip) part.residual = input_line(w, index + SKIP_ONE - link->skip, out.first);
+                     .part_count = 1,
+                     .parts = {{input_line(w, index, in.first), l->inputs}}};
+    if (link->skip) part.residual = input_line(w, index + 1 - link->skip, out.first);
     if (!index && job->residual) part.residual = job->residual + at;
     part.y_plane = (job->chain->restore ? w->lines : job->height) * f * job->width * f;
     if (!last)

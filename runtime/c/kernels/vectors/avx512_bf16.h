@@ -15,11 +15,6 @@ INLINE vec add_product(vec sum, const float *a, vec b) {
     return _mm512_dpbf16_ps(sum, (__m512bh)((bits){0} + *(const bf16_pair *)a), (__m512bh)b);
 }
 
-INLINE vec load_before(const float *x, ptrdiff_t first, ptrdiff_t count) {
-    if (first >= count) return (vec){0};
-    return _mm512_maskz_loadu_ps((uint16_t)((1u << smaller(LANES, count - first)) - 1), x + first);
-}
-
 INLINE pairs join_rounded(vec low, vec high) {
     return (pairs)_mm512_cvtne2ps_pbh(high, low);
 }

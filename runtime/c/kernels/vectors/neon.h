@@ -12,6 +12,24 @@ INLINE vec at_least(vec floor, vec x) {
     return vmaxq_f32(floor, x);
 }
 
+INLINE vec at_most(vec ceiling, vec x) {
+    return vminq_f32(ceiling, x);
+}
+
+INLINE vec square_root(vec x) {
+    return vsqrtq_f32(x);
+}
+
+INLINE vec load_fewer(const float *x, ptrdiff_t count) {
+    return (vec){x[0], count > 1 ? x[1] : 0, count > 2 ? x[2] : 0, 0};
+}
+
+INLINE void store_fewer(float *y, vec x, ptrdiff_t count) {
+    y[0] = x[0];
+    if (count > 1) y[1] = x[1];
+    if (count > 2) y[2] = x[2];
+}
+
 INLINE quad low_halves(quad a, quad b) {
     return (quad)vzip1q_f64((float64x2_t)a, (float64x2_t)b);
 }

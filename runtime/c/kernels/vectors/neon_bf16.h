@@ -44,12 +44,6 @@ INLINE void order_sums(int vectors, vec sums[][ROWS]) {
     }
 }
 
-INLINE vec load_before(const float *x, ptrdiff_t first, ptrdiff_t count) {
-    const ptrdiff_t left = count - first;
-    if (left >= LANES) return VEC(x + first);
-    return (vec){left > 0 ? x[first] : 0, left > 1 ? x[first + 1] : 0, left > 2 ? x[first + 2] : 0, 0};
-}
-
 INLINE pairs join_rounded(vec low, vec high) {
     return (pairs)vreinterpretq_u32_bf16(vcvtq_high_bf16_f32(vcvtq_low_bf16_f32(low), high));
 }

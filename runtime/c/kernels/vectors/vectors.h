@@ -4,6 +4,9 @@
  *   LANES, MOST_VECTORS   the floats in a vector, and the vectors in a row of a product that stays in registers
  *   PANEL_VECTORS         the same for attention's products
  *   at_least(floor, x)    the larger of each lane; NaN in `x` stays NaN
+ *   at_most(ceiling, x)   the smaller, likewise
+ *   square_root(x)        of each lane
+ *   load_fewer(x, count), store_fewer(y, x, count)           the first 0 < `count` < LANES lanes; the others load as 0
  *   low_halves(a, b), high_halves(a, b), transpose(rows)     shuffles of quads
  *   flush_denormals(), restore_float_modes(saved)            for this thread
  *
@@ -23,7 +26,6 @@
  *
  * With BF16_PRODUCTS there are also:
  *
- *   load_before(x, first, count)   the floats from x[first] on that lie before x[count], then zeros
  *   join_rounded(low, high)        two vectors in BF16, one after the other
  *   to_pairs(even, odd)            the same, interleaved */
 #ifndef PNEN_VECTORS_H
@@ -41,7 +43,26 @@
 #include "avx2.h"
 #endif
 
+/* `count` floats, then zeros. */
+INLINE vec load_some(const float *x, ptrdiff_t count) {
+    if (count >= LANES) return VEC(x);
+    return load_fewer(x, count);
+}
+
+INLINE void store_some(float *y, vec x, ptrdiff_t count) {
+    if (count >= LANES)
+        VEC(y) = x;
+    else
+        store_fewer(y, x, count);
+}
+
 #ifdef BF16_PRODUCTS
+/* The floats from x[first] on that lie before x[count], then zeros. */
+INLINE vec load_before(const float *x, ptrdiff_t first, ptrdiff_t count) {
+    if (first >= count) return (vec){0};
+    return load_some(x + first, count - first);
+}
+
 /* Rounds `count` floats to BF16, and pads them with zeros to a multiple of DEPTH. */
 INLINE void to_bf16(const float *x, ptrdiff_t count, bf16 *out) {
     ptrdiff_t i = 0;
@@ -61,6 +82,12 @@ INLINE vec add_product(vec sum, const float *a, vec b) {
 #endif
 
 enum { WORDS = LANES / PACKED }; /* that a vector takes up as operands */
+
+/* Where the vector for the channels from `first` on starts, among `channels` ≥ LANES. If they do not fill the last
+ * vector, it overlaps the one before, so that it never reaches past the pixel. */
+INLINE ptrdiff_t vector_start(ptrdiff_t first, ptrdiff_t channels) {
+    return smaller(first, channels - LANES);
+}
 
 #ifndef OWN_BLOCK_PRODUCTS
 enum { TOGETHER = PACKED };

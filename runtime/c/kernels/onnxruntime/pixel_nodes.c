@@ -1,0 +1,109 @@
+/* The operators that pool over an image, or work on each pixel by itself. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "nodes.h"
+
+enum { FEWEST_CHANNELS = 16 }; /* fill a vector on any path */
+enum { PROGRAM_INPUTS = 2 };   /* the steps and the numbers */
+enum { KIND, A, B, CHANNELS, KEPT, FIELDS };
+
+op_status create_pool(node *self, const path_op *op, const void *info) {
+    int64_t mean;
+    TRY(read_attributes(self->api, info, 1, (const char *[]){"mean"}, &mean));
+    self->pool = op->path->fp32.pool, self->mean = mean;
+    return NULL;
+}
+
+op_status compute_pool(void *kernel, void *context) {
+    const node *self = kernel;
+    const op_api api = self->api;
+    tensor x;
+    float *y;
+    TRY(read_input(api, context, 0, &x));
+    pool_job job = {.batch = x.size[0], .pixels = x.size[1] * x.size[2], .channels = x.size[3], .x = x.data};
+    REQUIRE(api, job.channels >= FEWEST_CHANNELS, "Pool has too few channels");
+    TRY(new_output(api, context, (int64_t[]){job.batch, 1, 1, job.channels}, &y));
+    const ptrdiff_t blocks = self->pool->blocks(&job), runs = blocks / job.batch;
+    if (!(job.sums = malloc((size_t)(blocks * job.channels) * sizeof(float)))) return out_of_memory(api);
+    const op_status status = run(api, context, self->pool->work, &job, &job.queue, blocks);
+    for (ptrdiff_t i = 0; !status && i < job.batch * job.channels; i++) {
+        const float *sums = job.sums + i / job.channels * runs * job.channels + i % job.channels;
+        double total = 0;
+        for (ptrdiff_t r = 0; r < runs; r++) total += sums[r * job.channels];
+        y[i] = (float)(self->mean ? total / (double)job.pixels : total);
+    }
+    free(job.sums);
+    return status;
+}
+
+/* Whether the result of step `operand` can be read by step `index`, which gives `channels`. */
+static bool feeds(const pixel_program *program, ptrdiff_t operand, ptrdiff_t index, ptrdiff_t channels) {
+    return operand < index && (program->steps[operand].channels == channels || program->steps[operand].channels == 1);
+}
+
+static bool step_fits(const pixel_program *program, ptrdiff_t index, ptrdiff_t numbers) {
+    const pixel_step *s = program->steps + index;
+    if (s->channels < FEWEST_CHANNELS && (s->channels != 1 || s->written >= 0)) return false;
+    if (s->kind == STEP_READ) return s->a < MOST_SOURCES && s->written < 0;
+    if (s->kind == STEP_DOT)
+        return s->a < index && s->channels == 1 && program->steps[s->a].channels > 1 &&
+               s->b + program->steps[s->a].channels < numbers;
+    if (s->kind >= STEP_KINDS || !feeds(program, s->a, index, s->channels)) return false;
+    if (s->kind == STEP_AFFINE) return s->b + 2 * s->channels <= numbers;
+    return s->kind < STEP_ADD || s->kind > STEP_DIVIDE || feeds(program, s->b, index, s->channels);
+}
+
+op_status create_pixelwise(node *self, const path_op *op, const void *info) {
+    const op_api api = self->api;
+    pixel_program *program = &self->program;
+    tensor steps, numbers;
+    TRY(read_constant(api, info, 0, 2, &steps));
+    TRY(read_constant(api, info, 1, 1, &numbers));
+    REQUIRE(api, steps.size[0] <= MOST_STEPS && steps.size[1] == FIELDS, "Pixelwise has a bad program");
+    for (; program->count < steps.size[0]; program->count++) {
+        ptrdiff_t field[FIELDS];
+        for (int i = 0; i < FIELDS; i++) {
+            const float value = steps.data[program->count * FIELDS + i];
+            REQUIRE(api, value >= 0 && value < 1 << 24, "Pixelwise has a bad program");
+            field[i] = (ptrdiff_t)value;
+        }
+        program->steps[program->count] =
+            (pixel_step){field[KIND], field[A], field[B], field[CHANNELS], field[KEPT] ? program->channels : -1};
+        if (field[KEPT]) program->channels += field[CHANNELS];
+        REQUIRE(api, step_fits(program, program->count, numbers.size[0]), "Pixelwise has a step that does not fit");
+    }
+    REQUIRE(api, program->channels, "Pixelwise keeps no result");
+    const size_t bytes = (size_t)numbers.size[0] * sizeof(float);
+    if (!(program->numbers = malloc(bytes))) return out_of_memory(api);
+    memcpy(program->numbers, numbers.data, bytes);
+    self->pixelwise = op->path->fp32.pixelwise;
+    return NULL;
+}
+
+op_status compute_pixelwise(void *kernel, void *context) {
+    const node *self = kernel;
+    const op_api api = self->api;
+    const pixel_program *program = &self->program;
+    pixelwise_job job = {.program = program};
+    int64_t size[4] = {0, 1, 1, program->channels};
+    size_t inputs;
+    TRY(KernelContext_GetInputCount(api)(context, &inputs));
+    REQUIRE(api, inputs <= PROGRAM_INPUTS + MOST_SOURCES, "Pixelwise has too many inputs");
+    for (size_t i = PROGRAM_INPUTS; i < inputs; i++) {
+        tensor x;
+        TRY(read_input(api, context, i, &x));
+        const bool pooled = x.size[1] * x.size[2] == 1;
+        if (!size[0]) size[0] = x.size[0];
+        if (size[1] * size[2] == 1) size[1] = x.size[1], size[2] = x.size[2];
+        REQUIRE(api, x.size[0] == size[0] && (pooled || (x.size[1] == size[1] && x.size[2] == size[2])),
+                "Pixelwise's inputs differ in size");
+        job.sources[i - PROGRAM_INPUTS] = (pixel_source){x.data, x.size[3], pooled};
+    }
+    for (const pixel_step *s = program->steps; s < program->steps + program->count; s++)
+        REQUIRE(api, s->kind != STEP_READ || s->b + s->channels <= job.sources[s->a].channels,
+                "Pixelwise reads channels that its inputs lack");
+    job.batch = size[0], job.pixels = size[1] * size[2];
+    TRY(new_output(api, context, size, &job.y));
+    return run(api, context, self->pixelwise->work, &job, &job.queue, self->pixelwise->blocks(&job));
+}

@@ -1,0 +1,1 @@
+from kernel_paths import emulated_library, path  # noqa: F401
