@@ -1,4 +1,4 @@
-"""PNG. The pixels go through libpng, because Pillow cuts 16-bit colour to 8 bits; the other chunks are handled here."""
+"""PNG. libpng decodes the pixels, because Pillow cuts 16-bit colour to 8 bits; the other chunks are handled here."""
 
 import re
 import struct
@@ -10,9 +10,9 @@ from ...colour import grey_if_neutral
 from ...limits import check_header
 from ...picture import Frames, Picture
 from .. import Encoded
-from . import animation
+from . import animation, strips
 from .animation import Writer as Writer
-from .chunks import SIGNATURE, chunk, decoded, encoded, split
+from .chunks import SIGNATURE, chunk, decoded, split
 from .metadata import metadata_chunks, read_metadata
 
 _HEADER_BYTES = 33
@@ -56,5 +56,6 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
 
 
 def encode(picture: Picture, quality: int | None) -> Encoded:
-    data, extra = encoded(picture.pixels), (chunk(kind, body) for kind, body in metadata_chunks(picture.metadata))
-    return b"".join([data[:_HEADER_BYTES], *extra, data[_HEADER_BYTES:]]), []
+    data = ((b"IDAT", piece) for piece in strips.compressed(picture.pixels))
+    chunks = (b"IHDR", strips.header(picture.pixels)), *metadata_chunks(picture.metadata), *data, (b"IEND", b"")
+    return b"".join([SIGNATURE, *(chunk(kind, body) for kind, body in chunks)]), []

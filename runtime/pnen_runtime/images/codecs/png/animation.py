@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ....pixels.conversion import from_float, to_float
 from ...picture import Frames, Metadata, Picture
-from .chunks import SIGNATURE, Chunk, chunk, decoded, encoded, split
+from . import strips
+from .chunks import SIGNATURE, Chunk, chunk, decoded, split
 from .metadata import metadata_chunks
 
 _CONTROL = struct.Struct(">5I2H2B")
@@ -81,10 +82,10 @@ class Writer:
         self._header = b""
 
     def add(self, picture: Picture) -> list[str]:
-        (_, header), *rest = split(encoded(picture.pixels))
-        data, first = b"".join(body for kind, body in rest if kind == b"IDAT"), not self._header
+        header, data = strips.header(picture.pixels), b"".join(strips.compressed(picture.pixels))
+        first = not self._header
         if first:
-            self._header, frames = bytes(header), self._frames
+            self._header, frames = header, self._frames
             control = struct.pack(">II", frames.count - frames.poster, frames.plays or 0)
             chunks = [(b"IHDR", self._header), (b"acTL", control), *metadata_chunks(picture.metadata)]
             self._file.write(SIGNATURE + b"".join(chunk(kind, body) for kind, body in chunks))

@@ -1,4 +1,4 @@
-"""The chunks that a PNG is made of, and libpng for the pixels in them."""
+"""The chunks that a PNG is made of, and libpng to decode the pixels in them."""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -36,10 +36,3 @@ def decoded(chunks: Iterable[Chunk]) -> NDArray[Any]:
     """The picture that these chunks make by themselves. libpng would inflate all the metadata, and wants an end."""
     needed = [chunk(kind, body) for kind, body in chunks if kind in (b"IHDR", b"PLTE", b"tRNS", b"IDAT")]
     return imagecodecs.png_decode(b"".join([SIGNATURE, *needed, chunk(b"IEND", b"")]))
-
-
-def encoded(pixels: NDArray[Any]) -> memoryview:
-    room = (pixels.nbytes + len(pixels)) * 9 // 8 + 1024  # the library's own guess is too small for thin noise
-    # Run lengths spare zlib its search for matches, which gains nothing on filtered photos.
-    strategy, predictor = imagecodecs.PNG.STRATEGY.RLE, imagecodecs.PNG.FILTER.PAETH
-    return memoryview(imagecodecs.png_encode(pixels, strategy=strategy, filter=predictor, out=room))
