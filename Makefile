@@ -16,7 +16,7 @@ SUITES := test-linux test-arm test-windows test-macos test-newest test-webgpu
 demo: .venv/cpu.installed
 	$(BIN)/pnen-infer $(PHOTO) --compare -o demo.png
 
-test: lint build/onnxruntime-oldest build/tensorrt-bindings .venv/openvino.added
+test: lint build/onnxruntime-oldest build/tensorrt-bindings .venv/peers.added
 	$(BIN)/pytest -m "not networks"
 
 test-networks: .venv/dev.installed .venv/spandrel.added
@@ -48,9 +48,9 @@ clean:
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
-# pnen-bench times it. Without its dependencies it has no telemetry.
-.venv/openvino.added: | .venv/dev.installed
-	$(BIN)/pip install --quiet --no-deps openvino
+# pnen-bench times them. Without their dependencies, OpenVINO has no telemetry, and ncnn brings no second OpenCV.
+.venv/peers.added: | .venv/dev.installed
+	$(BIN)/pip install --quiet --no-deps openvino ncnn pnnx
 	touch $@
 
 # Its dependency torchvision does not import beside the pinned torch, and the tests do without.

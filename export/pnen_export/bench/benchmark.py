@@ -21,6 +21,7 @@ from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.exports.graph_header import Foreign
 from pnen_runtime.exports.manifest import Variant
 from pnen_runtime.exports.shipped import resolve
+from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.running.arrays import run_tiled
 from pnen_training.checkpoint import read_checkpoint, save_checkpoint
 from pnen_training.data.tasks import Task
@@ -35,10 +36,11 @@ from ..exporter import export_checkpoint
 from ..plans import PlanOptions
 from ..request import Request, Result
 from ..retarget import retarget
-from .field import Contender, Setup, classical, missing_peer, our_variants, peers
+from .field import Contender, Setup, classical, missing_peer, ncnn_peers, our_variants, peers
 from .host import HostWork, measure_host_work
-from .peers import export_plain
+from .peers import export_for_ncnn, export_plain
 from .race import Ratio, Row, fastest_by_each_method, heat, race, ratios, sized
+from .runner import Runner
 from .split import Split, measure_split
 from .startup import Startup, measure_startup
 
@@ -48,6 +50,8 @@ GRAPHS = (".onnx", ".json", ".plan")
 """A file with any other ending holds weights."""
 PROFILED = np.s_[:1080, :1920]
 MOST_SCORES = 2e9
+CONVERTED_DB = 40.0
+"""A converted graph that is further than this from the original computes something else."""
 CLOSE = 1.5
 """Heats are not run in turns, so a peer that took up to this many times as long as the winner may yet be faster."""
 
@@ -105,10 +109,12 @@ def benchmark(settings: Settings) -> Report:
         graphs = {(entry.batch, entry.precision == "fp16") for entry in chain(*entries) if entry.kind == "plain"}
         for batch, half in graphs:
             export_plain(model, (batch, channels, *size), half, setup.plain(batch, half))
+        reference = predictor(model, settings.attention) if model else partial(_by_portable_graph, export)
+        expected = reference(image)
+        entries += [[peer] for peer in _working_ncnn(ncnn_peers(export.manifest), setup, image, expected)]
         theirs, failed = _tuned(entries, setup, image, settings.best_only)
         contenders = [*ours[: 1 if settings.best_only else None], *theirs, *classical(export.manifest)]
-        reference = predictor(model, settings.attention) if model else partial(_by_portable_graph, export)
-        rows = race(contenders, setup, image, settings.rounds, reference, target)
+        rows = race(contenders, setup, image, settings.rounds, expected, target)
         on_cpu = next(c.variant for c in ours if c.variant and c.variant.backend == "cpu")
         split = measure_split(model, on_cpu, setup, image[PROFILED][: spec.max_side, : spec.max_side], settings.rounds)
         failed += [peer.name for peer in theirs if peer.name not in {row.name for row in rows}]
@@ -127,6 +133,24 @@ def _exported(request: Request) -> Result:
     except Foreign:
         return export_checkpoint(request)
     return retarget(replace(request, fp16=False))
+
+
+def _working_ncnn(
+    field: list[Contender], setup: Setup, image: NDArray[np.float32], expected: NDArray[np.float32]
+) -> list[Contender]:
+    """ncnn does not take every network, and its converter may go wrong in silence. Neither voids the ratio."""
+    if not field:
+        return []
+    try:
+        export_for_ncnn(setup)
+        with Runner(field[0], setup) as runner:
+            result = runner.run(image)[1]
+        if not psnr(result, expected) >= CONVERTED_DB:
+            raise PnenError("its result is another picture")
+    except PnenError as error:
+        log.info("not timing ncnn: %s", error)
+        return []
+    return field
 
 
 def _by_portable_graph(export: Result, image: NDArray[np.float32]) -> NDArray[np.float32]:

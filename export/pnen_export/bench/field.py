@@ -13,7 +13,7 @@ from pnen_runtime.exports.manifest import PASSED, Manifest, Variant, read_manife
 from pnen_runtime.hardware import cpu_has_bf16
 from pnen_training.task_table import TASKS
 
-from . import native_openvino
+from . import native_openvino, ncnn_peer
 
 log = logging.getLogger("pnen")
 
@@ -38,6 +38,11 @@ class Setup:
         if (graph := next(halves, None) if half else manifest.portable) is None:
             raise PnenError(f"{self.manifest.stem} has no FP16 graph")
         return self.manifest.with_name(graph.name)
+
+    @property
+    def for_ncnn(self) -> Path:
+        """The portable graph at `shape`. ncnn's files lie beside it."""
+        return self.manifest.parent / "ncnn" / "graph.onnx"
 
     def plain(self, batch: int = 1, half: bool = False) -> Path:
         """The graph of `torch.onnx.export`, for one fixed shape."""
@@ -128,6 +133,17 @@ def peers(authors_method: bool, compile_too: bool) -> list[Contender]:
         for device, precision in settings
         for tool in ("PyTorch", "torch.compile")[: 1 + compile_too]
     ]
+
+
+def ncnn_peers(manifest: Manifest) -> list[Contender]:
+    """ncnn's tensors have too few axes for attention in windows, and it may lack other layers too."""
+    if manifest.model.attention != "none":
+        return []
+    if not ncnn_peer.is_installed():
+        log.info("not timing ncnn: %s", ncnn_peer.INSTALL)
+        return []
+    precisions = ("fp32", "bf16")[: 1 + cpu_has_bf16()]
+    return [Contender(f"our graph, ncnn {name}", "graph", precision=name, backend="ncnn") for name in precisions]
 
 
 def classical(manifest: Manifest) -> list[Contender]:

@@ -23,7 +23,7 @@ from pnen_runtime.exports.spec import INPUT, OUTPUT, ModelSpec
 from pnen_runtime.running.arrays import Network, run_tiled
 from pnen_training.evaluation.authors_method import Predictor, merge_patches
 
-from . import native_openvino
+from . import native_openvino, ncnn_peer
 from .field import Contender, Setup
 
 
@@ -44,9 +44,18 @@ def export_plain(model: Any, shape: tuple[int, ...], half: bool, path: Path) -> 
         torch.onnx.export(model, (example,), path, input_names=[INPUT], output_names=[OUTPUT], dynamo=False)
 
 
+def export_for_ncnn(setup: Setup) -> None:
+    setup.for_ncnn.parent.mkdir(exist_ok=True)
+    _fix_shape(setup.portable(half=False), setup.shape, setup.for_ncnn)
+    ncnn_peer.convert(setup.for_ncnn, setup.shape)
+
+
 def open_on_our_graph(peer: Contender, setup: Setup, spec: ModelSpec) -> Predictor:
     """The whole image at once, between the same conversions as ours."""
-    network = _stock(peer, setup.portable(peer.precision == "fp16"), setup.shape, setup.threads)
+    if peer.backend == "ncnn":
+        network = ncnn_peer.open_graph(setup.for_ncnn, peer.precision, setup.threads)
+    else:
+        network = _stock(peer, setup.portable(peer.precision == "fp16"), setup.shape, setup.threads)
     return lambda image: run_tiled(network, spec, image, sys.maxsize)
 
 

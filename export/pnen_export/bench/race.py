@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.metrics import psnr
-from pnen_training.evaluation.authors_method import Predictor
 
 from .field import PLAIN, Contender, Setup
 from .runner import Runner
@@ -60,10 +59,10 @@ def race(
     setup: Setup,
     image: NDArray[np.float32],
     rounds: int,
-    reference: Predictor,
+    ours: NDArray[np.float32],
     target: NDArray[np.float32] | None,
 ) -> list[Row]:
-    """`reference` is PyTorch by our method. Peers on patches are compared with FP32 PyTorch if it takes part."""
+    """`ours` is PyTorch's result by our method. Peers on patches are compared with FP32 PyTorch if it takes part."""
     times: dict[Contender, list[float]] = {contender: [] for contender in contenders}
     results, loads = {}, {}
     with ExitStack() as stack:
@@ -84,7 +83,6 @@ def race(
     if not any(contender.is_peer for contender in times):
         raise PnenError("no peer can run this size")
 
-    ours = reference(image)
     eager = (results[c] for c in times if c.is_reference)
     theirs = next(eager, None) if setup.patches else ours
     filtered = next((results[c] for c in times if c.kind == "filter"), None)

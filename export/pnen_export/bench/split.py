@@ -91,7 +91,7 @@ def measure_split(
 
 def part_of(operator: str) -> str:
     """For a node outside the attention. A chain's padding and gate count with its convolutions."""
-    return "convolution" if "Conv" in operator or operator == "Chain" else "rest"
+    return "convolution" if "Conv" in operator or "Chain" in operator else "rest"
 
 
 def _copy_rate(threads: int) -> float:

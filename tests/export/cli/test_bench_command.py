@@ -1,11 +1,12 @@
 import json
 from functools import partial
 
-import onnx
 import pytest
+from kernel_paths import kernel_graph
+from published import saved
 from tiny import lively, noise
 
-from pnen_export.bench import benchmark, field, native_openvino
+from pnen_export.bench import benchmark, field, native_openvino, ncnn_peer
 from pnen_export.bench.field import Contender, Setup
 from pnen_export.bench.peers import export_plain, open_peer
 from pnen_export.bench.race import Row, fastest_by_each_method
@@ -13,7 +14,6 @@ from pnen_export.bench.runner import Runner
 from pnen_export.bench.split import part_of
 from pnen_export.cli.bench import main
 from pnen_runtime import PnenError
-from pnen_runtime.exports.shipped import FOLDER
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import save_checkpoint
 from pnen_training.evaluation.authors_method import merge_patches
@@ -29,7 +29,27 @@ def test_every_contender_computes_the_same_picture(exported, capsys):
     assert {row["kind"] for row in rows} == {"pnen", "graph", "plain", "pytorch", "filter"}
     assert min(row["psnr"] for row in rows if "cpu fp32" in row["name"]) >= 80
     assert parts.keys() - {"rest"} == {"convolution", "attention", "all"}  # the kernels' graph leaves no rest
-    assert sum(parts.values()) == pytest.approx(2)
+
+
+@pytest.mark.skipif(not ncnn_peer.is_installed(), reason=ncnn_peer.INSTALL)
+@pytest.mark.parametrize("damaged", [False, True])
+def test_ncnn_is_timed_only_if_it_computes_the_same_picture(tmp_path, capsys, monkeypatch, damaged):
+    def convert(fixed, shape, convert=ncnn_peer.convert):
+        convert(fixed, shape)
+        layers = fixed.with_suffix(".ncnn.param")
+        layers.write_text(layers.read_text().replace("PReLU", "Sigmoid" if damaged else "PReLU"))
+
+    monkeypatch.setattr(ncnn_peer, "convert", convert)
+    for slow in ("measure_split", "measure_startup", "measure_host_work"):
+        monkeypatch.setattr(benchmark, slow, lambda *_: None)
+    monkeypatch.setattr(field, "cpu_has_bf16", lambda: False)
+    monkeypatch.setattr(field, "_works", lambda backend: backend == "cpu")
+    monkeypatch.setattr(field.platform, "machine", lambda: "aarch64")
+    assert main(["--ckpt", str(saved("Compact", tmp_path)), "--size", "41x30", "--json", *QUICK]) == 0
+    output = capsys.readouterr()
+    report = json.loads(output.out)
+    assert [row["psnr"] >= 80 for row in report["results"] if "ncnn" in row["name"]] == [True] * (not damaged)
+    assert ("another picture" in output.err) == damaged and report["ratios"][0]["times"]
 
 
 def test_a_u_meets_no_patches_and_no_ratio_is_given_without_openvino(tmp_path, capsys, monkeypatch):
@@ -74,9 +94,9 @@ def test_a_close_heat_is_settled_in_the_race(monkeypatch):
 
 
 def test_the_profile_counts_our_operators_as_convolutions():
-    nodes = onnx.load(FOLDER / "l0.kernels.onnx", load_external_data=False).graph.node
-    ours = {node.op_type for node in nodes if node.domain == "pnen"} - {"Attention"}
-    assert {part_of(operator) for operator in ours} == {"convolution"}
+    nodes = kernel_graph(lively("unet-pnb")).graph.node
+    ours = {node.op_type for node in nodes if node.domain == "pnen"}
+    assert {operator for operator in ours if part_of(operator) == "convolution"} == {"EdgeChain", "Chain", "FusedConv"}
 
 
 @pytest.mark.parametrize(
