@@ -13,7 +13,7 @@ from torch import Tensor
 from pnen_runtime.atomic import atomic_write
 from pnen_runtime.cache import cache_folder
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.records import from_json
+from pnen_runtime.exports.typed_json import from_json
 from pnen_runtime.version import __version__
 
 from .layers import LayerGraph

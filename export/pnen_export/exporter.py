@@ -15,7 +15,7 @@ from torch import nn
 
 from pnen_calibration import samples as sample_images
 from pnen_calibration.layers import trace
-from pnen_calibration.layers.tracing import Hopeless, Told, plain_pytorch, verify
+from pnen_calibration.layers.tracing import Hints, Hopeless, plain_pytorch, verify
 from pnen_runtime.backends.session import onnxruntime
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.shipped import resolve
@@ -100,16 +100,16 @@ def _export(source: Source, request: Request) -> Result:
 
 def _choose_route(source: Source, request: Request) -> tuple[Route, str]:
     """Our layers if they can hold the network, and else its plain graph; with which it is, and why, in words."""
-    told = Told(request.channels or (source.onnx.channels if source.onnx else None), request.scale, request.multiple)
+    hints = Hints(request.channels or (source.onnx.channels if source.onnx else None), request.scale, request.multiple)
     try:
-        graph = trace(source.network(), told)
+        graph = trace(source.network(), hints)
         if source.onnx:
             verify(source, graph)
     except Hopeless:
         raise
     except PnenError as error:
         try:
-            route = PlainRoute(plain_graph(source, told), source.config.tiles_well)
+            route = PlainRoute(plain_graph(source, hints), source.config.tiles_well)
         except PnenError as second:
             if str(second) == str(error):
                 raise

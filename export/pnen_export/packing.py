@@ -15,8 +15,8 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.manifest import File, Manifest, format_version, read_manifest
-from pnen_runtime.exports.records import from_json
 from pnen_runtime.exports.spec import ModelSpec
+from pnen_runtime.exports.typed_json import from_json
 from pnen_runtime.exports.weights import WIDENED, with_weights
 
 from .staging import Stage, stage
@@ -64,7 +64,7 @@ def _rewrite(manifest: Manifest, folder: Path, staged: Stage, change: Callable[[
 
 
 def _refer_to(graph: bytes, location: str, stored: bytes) -> bytes:
-    """Make external data of each tensor that `stored` has as FP16. One that BatchNorm was folded into is not there."""
+    """Make external data of each tensor that `stored` has as FP16. One that BatchNorm was merged into is not there."""
     import onnx
 
     model, casts = onnx.load_from_string(graph), []

@@ -48,7 +48,7 @@ def machine(programs, tmp_path, monkeypatch):
 
     setting("PNEN_KERNELS", "race")
     setting("PNEN_CACHE", tmp_path / "cache")
-    return SimpleNamespace(set=setting, choice=choice, records=lambda: list(tmp_path.glob("cache/races/*")))
+    return SimpleNamespace(set=setting, choice=choice, stored=lambda: list(tmp_path.glob("cache/races/*")))
 
 
 @either
@@ -61,13 +61,13 @@ def test_the_faster_runs_and_that_is_no_fallback(machine, tmp_path, runtime, win
 @either
 def test_both_follow_the_times_that_either_recorded(machine, exported, runtime):
     machine.choice(runtime, model := exported / "tiny.json", backend="cpu")
-    (record,) = machine.records()
-    names = [line.split(" ", 2)[2] for line in record.read_text().splitlines()]
+    (file,) = machine.stored()
+    names = [line.split(" ", 2)[2] for line in file.read_text().splitlines()]
     assert names[-2:] == ["fp32 (tiny.kernels.onnx)", "fp32 (tiny.fused.onnx)"]
     for winner in names:
-        record.write_text(times := "".join(f"{9 if name == winner else 10} cpu {name}\n" for name in names))
+        file.write_text(times := "".join(f"{9 if name == winner else 10} cpu {name}\n" for name in names))
         assert {machine.choice(each, model, backend="cpu") for each in ("python", "c")} == {(winner, None)}
-        assert [path.read_text() for path in machine.records()] == [times]
+        assert [path.read_text() for path in machine.stored()] == [times]
 
 
 @either
@@ -75,7 +75,7 @@ def test_both_follow_the_times_that_either_recorded(machine, exported, runtime):
 def test_a_damaged_record_is_raced_again(machine, tmp_path, runtime, damage):
     model = rigged(tmp_path, kernels=100, stock=0)
     machine.choice("python", model)
-    machine.records()[0].write_bytes(damage)
+    machine.stored()[0].write_bytes(damage)
     assert machine.choice(runtime, model) == ("fp32 (stock.onnx)", None)
 
 
@@ -105,4 +105,4 @@ def test_a_contender_that_does_not_load_is_reported_as_usual(machine, tmp_path, 
 def test_a_timed_cpu_does_not_race(machine, tmp_path, runtime):
     machine.set("PNEN_KERNELS", "auto")
     assert machine.choice(runtime, rigged(tmp_path, kernels=100, stock=0)) == ("fp32 (kernels.onnx)", None)
-    assert not machine.records()
+    assert not machine.stored()

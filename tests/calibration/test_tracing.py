@@ -9,13 +9,13 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from own_networks import Compact, DnCnn, Edsr, Function, UNet, block, conv
+from pnen_calibration.layers.tracing.folding import leading_to
 from torch import nn
 
 from pnen_calibration.layers import LayerGraph, trace
 from pnen_calibration.layers.formulas import Formula
-from pnen_calibration.layers.tracing import Told
+from pnen_calibration.layers.tracing import Hints
 from pnen_calibration.layers.tracing.fitting import fit
-from pnen_calibration.layers.tracing.folding import leading_to
 from pnen_calibration.layers.tracing.recorder import Recorder
 from pnen_runtime import PnenError
 
@@ -279,12 +279,12 @@ def test_other_channel_counts_are_refused_with_advice():
 
 
 def test_what_is_told_is_used_and_checked():
-    graph = trace(nn.ReLU(), Told(channels=1, multiple=5))
+    graph = trace(nn.ReLU(), Hints(channels=1, multiple=5))
     assert (graph.layers["input"].channels, graph.multiple) == (1, 5)
     with pytest.raises(PnenError, match="by 3"):
-        trace(Edsr(), Told(scale=3))
+        trace(Edsr(), Hints(scale=3))
     with pytest.raises(PnenError, match="UNet fails on"):
-        trace(UNet(), Told(multiple=2))
+        trace(UNet(), Hints(multiple=2))
 
 
 def test_the_module_and_the_random_numbers_are_left_as_they_were():

@@ -1,4 +1,4 @@
-"""A network as a flat list of simple layers, with BatchNorm folded away.
+"""A network as a flat list of simple layers, with BatchNorm merged into the convolutions.
 
 Calibration simulates this list and export writes it, so a layer has one name in both, and in every message.
 

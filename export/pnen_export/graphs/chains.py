@@ -9,14 +9,14 @@ from . import fusion
 from .fusion import FusedConv, Restore, Step, needed_for, readers_of
 from .pixelwise import Program, programs
 
-MOST_LINKS, WINDOW_REACH, FOLDED = 4, 2, 16
+MOST_LINKS, WINDOW_REACH, UNSHUFFLED = 4, 2, 16
 """As in runtime/c/kernels: scheduling/chain.h and arithmetic/kernels.h."""
 WIDEST = 96
 """With more channels, the filters of several layers do not fit in the cache together."""
 
 
 @dataclass(frozen=True)
-class Fold:
+class Unshuffle:
     """The network's input, stretched and unshuffled by 2, on which an entry of 6×6 at stride 2 is 3×3."""
 
     stretch: float = 1.0
@@ -28,12 +28,12 @@ class Fold:
 @dataclass(frozen=True)
 class Chain:
     links: tuple[FusedConv, ...]
-    fold: Fold | None = None
+    unshuffle: Unshuffle | None = None
     restore: Restore | None = None
 
     @property
     def source(self) -> str:
-        return INPUT if self.fold else self.links[0].conv.inputs[0]
+        return INPUT if self.unshuffle else self.links[0].conv.inputs[0]
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -47,7 +47,7 @@ class Chain:
         if not index or (residual := self.links[index].residual) is None:
             return 0
         reachable = self.links[max(0, index + 1 - WINDOW_REACH) : index + 1]
-        if index >= WINDOW_REACH and not self.fold:  # the chain's own input is whole in memory
+        if index >= WINDOW_REACH and not self.unshuffle:  # the chain's own input is whole in memory
             reachable += self.links[:1]
         for link in reachable:
             if _keeps_size(link) and link.parts == (residual,):
@@ -58,7 +58,7 @@ class Chain:
 def lags(graph: LayerGraph) -> dict[str, int]:
     """How many lines behind its chain's start each convolution is, as in runtime/c/kernels/scheduling/turns.c."""
     chains = (step for step in chained(graph).values() if isinstance(step, Chain))
-    return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.fold))}
+    return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.unshuffle))}
 
 
 def chained(graph: LayerGraph) -> dict[str, Step | Chain | Program]:
@@ -71,7 +71,7 @@ def chained(graph: LayerGraph) -> dict[str, Step | Chain | Program]:
         if isinstance(step, FusedConv) and _is_dense(step) and name not in taken:
             names, chain = _longest(graph, steps, readers, name)
             taken.update(names)
-            if len(names) > 1 or chain.fold:
+            if len(names) > 1 or chain.unshuffle:
                 found[names[-1]] = chain
     return needed_for(graph.output, found)
 
@@ -82,13 +82,13 @@ def _longest(
     """The longest chain from `first` on whose inner results nothing else reads, and the names of its steps."""
     link = steps[first]
     assert isinstance(link, FusedConv)
-    names, chain = best = [first], Chain((link,), _fold(graph, link))
+    names, chain = best = [first], Chain((link,), _unshuffle(graph, link))
     while len(names) < MOST_LINKS and _leads_on(link) and readers[names[-1]]:
         name = readers[names[-1]][0]
         link = steps[name]
         if not (isinstance(link, FusedConv) and _keeps_size(link) and link.conv.inputs[0] == names[-1]):
             break
-        names, chain = [*names, name], Chain((*chain.links, link), chain.fold)
+        names, chain = [*names, name], Chain((*chain.links, link), chain.unshuffle)
         if chain.skip(len(names) - 1) is None:
             break
         if all(set(readers[inner]) <= set(names) for inner in names[:-1]):
@@ -97,7 +97,7 @@ def _longest(
     if len(after := readers[names[-1]]) == 1 and chain.links[-1].writes_planes and _keeps_size(chain.links[-1]):
         restore = steps[after[0]]
         if isinstance(restore, Restore) and restore.inputs[1] == names[-1]:
-            return [*names, after[0]], Chain(chain.links, chain.fold, restore)
+            return [*names, after[0]], Chain(chain.links, chain.unshuffle, restore)
     return best
 
 
@@ -122,7 +122,7 @@ def _keeps_size(link: FusedConv) -> bool:
     return plain and _geometry(link.conv) == (3, 1, 1, 1, 1, 1, 1)
 
 
-def _fold(graph: LayerGraph, link: FusedConv) -> Fold | None:
+def _unshuffle(graph: LayerGraph, link: FusedConv) -> Unshuffle | None:
     conv, source = link.conv, graph.layers[link.conv.inputs[0]]
     repeats = (source.op, source.options.get("size")) == ("edge_pad", 2)
     pads = (0 if repeats else 2,) * 4
@@ -132,4 +132,4 @@ def _fold(graph: LayerGraph, link: FusedConv) -> Fold | None:
     while source.op == "affine" and all(len(source.options[key]) == 1 for key in ("scale", "shift")):
         stretch, shift = stretch * float(source.options["scale"]), shift + stretch * float(source.options["shift"])
         source = graph.layers[source.inputs[0]]
-    return Fold(stretch, shift, repeats) if source.name == INPUT else None
+    return Unshuffle(stretch, shift, repeats) if source.name == INPUT else None

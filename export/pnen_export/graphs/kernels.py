@@ -11,7 +11,7 @@ from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
-from .chains import FOLDED, Chain, chained
+from .chains import UNSHUFFLED, Chain, chained
 from .fusion import ACTIVATIONS, WHOLE_VECTORS, FusedConv, Restore
 from .pixelwise import Program
 from .writer import GraphWriter
@@ -64,12 +64,12 @@ class KernelWriter(GraphWriter):
         source = step.parts[0]
         return source not in self._channels_last and self.graph.layers[source].channels <= FEW_CHANNELS
 
-    def _layer(self, step: FusedConv, planes: bool, folded: bool = False) -> tuple[list[str], dict[str, int]]:
+    def _layer(self, step: FusedConv, planes: bool, unshuffled: bool = False) -> tuple[list[str], dict[str, int]]:
         """The constants and the attributes of a convolution."""
         options = step.conv.options
-        if folded:
+        if unshuffled:
             weight = F.pixel_unshuffle(options["weight"], 2)
-            weight = F.pad(weight, (0, 0, 0, 0, 0, FOLDED - weight.shape[1]))
+            weight = F.pad(weight, (0, 0, 0, 0, 0, UNSHUFFLED - weight.shape[1]))
             options = options | {"weight": weight, "stride": 1, "pads": (1, 1, 1, 1)}
         slopes = np.zeros((step.conv.channels // step.factor**2, step.factor**2), np.float32)
         if step.slope is not None:
@@ -87,7 +87,7 @@ class KernelWriter(GraphWriter):
             "planes": int(planes),
             "shuffle": step.factor if step.writes_planes else 0,
             "spread": step.spread,
-            "exact": int(folded or step.conv.name in self._exact),
+            "exact": int(unshuffled or step.conv.name in self._exact),
         }
 
     def _fused_conv(self, step: FusedConv) -> str:
@@ -100,25 +100,25 @@ class KernelWriter(GraphWriter):
         return self._ours("DepthwiseConv" if step.depthwise else "FusedConv", inputs, attributes)
 
     def _chain(self, name: str, chain: Chain) -> str:
-        """A fold pads the input by itself, and the network's last exit crops by itself."""
-        fold, restore = chain.fold, chain.restore
-        planes = not fold and self._reads_planes(chain.links[0])
-        scalars = [*((fold.stretch, fold.shift) if fold else (1, 0)), restore.scale if restore else 1]
-        inputs = [INPUT if fold else self._tensor(chain.source, not planes), self.b.constant(scalars, np.float32)]
+        """An unshuffle pads the input by itself, and the network's last exit crops by itself."""
+        unshuffle, restore = chain.unshuffle, chain.restore
+        planes = not unshuffle and self._reads_planes(chain.links[0])
+        scalars = [*((unshuffle.stretch, unshuffle.shift) if unshuffle else (1, 0)), restore.scale if restore else 1]
+        inputs = [INPUT if unshuffle else self._tensor(chain.source, not planes), self.b.constant(scalars, np.float32)]
         attributes = {
             "layers": len(chain.links),
-            "fold": self.graph.multiple if fold else 0,
+            "fold": self.graph.multiple if unshuffle else 0,
             "restore": int(bool(restore)),
         }
         for index, link in enumerate(chain.links):
-            constants, own = self._layer(link, planes and not index, folded=bool(fold) and not index)
+            constants, own = self._layer(link, planes and not index, unshuffled=bool(unshuffle) and not index)
             inputs += constants
             attributes |= {f"{key}_{index}": value for key, value in (own | {"skip": chain.skip(index) or 0}).items()}
         if restore:
             self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output) and not self.graph.mirrors
             inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
         inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
-        return self._ours("EdgeChain" if fold and fold.repeats else "Chain", inputs, attributes)
+        return self._ours("EdgeChain" if unshuffle and unshuffle.repeats else "Chain", inputs, attributes)
 
     def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
         return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)

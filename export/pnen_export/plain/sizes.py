@@ -13,7 +13,7 @@ import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
-from pnen_calibration.layers.tracing import Told
+from pnen_calibration.layers.tracing import Hints
 from pnen_calibration.layers.tracing.copies import Unfit
 from pnen_calibration.layers.tracing.probing import SAME_PSNR, calm_trial, probe, scale_of
 from pnen_runtime.errors import PnenError, first_line
@@ -37,20 +37,20 @@ FIXED_SIDE = 256
 Works = Callable[[int, int], bool]
 
 
-def plain_graph(source: Source, told: Told) -> PlainGraph:
+def plain_graph(source: Source, hints: Hints) -> PlainGraph:
     """For any size if the graph allows that, and else for one."""
     known, declared = source.config, source.onnx.size if source.onnx else None
-    padding = Padding(told.multiple or known.multiple, known.minimum, square=known.square, mirrors=known.published)
+    padding = Padding(hints.multiple or known.multiple, known.minimum, square=known.square, mirrors=known.published)
     if declared:
-        channels = told.channels or 3
+        channels = hints.channels or 3
         image = torch.zeros(1, channels, *declared)
-        scale = scale_of(source, image, source.result(image), told.scale)
+        scale = scale_of(source, image, source.result(image), hints.scale)
     else:
-        given = told.channels or (known.channels if known.published else None)
-        channels, scale, _ = probe(source, replace(told, channels=given, multiple=padding.multiple))
+        given = hints.channels or (known.channels if known.published else None)
+        channels, scale, _ = probe(source, replace(hints, channels=given, multiple=padding.multiple))
 
     runs = partial(_runs, source, channels, scale)
-    multiples = [told.multiple] if told.multiple else [padding.multiple * n for n in MULTIPLES]
+    multiples = [hints.multiple] if hints.multiple else [padding.multiple * n for n in MULTIPLES]
     for candidate in (replace(padding, multiple=multiple) for multiple in multiples):
         if all(runs(*size) for size in _odd_sizes(candidate)):
             graph = PlainGraph(_graph_of(source, channels, _odd_sizes(candidate)[0]), channels, scale, candidate)

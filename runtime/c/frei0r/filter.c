@@ -24,7 +24,7 @@ typedef struct Shared {
     struct Shared *next;
     pnen_engine *engine;
     size_t users;
-    const char *fallback; /* the last that was told */
+    const char *fallback; /* the last that was reported */
     char model[];
 } Shared;
 

@@ -22,7 +22,7 @@ function(add_path library name sources)
 endfunction()
 
 function(add_fp32_path library name)
-  add_path(${library} ${name} "conv.c;depthwise.c;attention.c;restore.c;fold.c;shrink.c;pool.c;pixelwise.c" ${ARGN})
+  add_path(${library} ${name} "conv.c;depthwise.c;attention.c;restore.c;unshuffle.c;shrink.c;pool.c;pixelwise.c" ${ARGN})
 endfunction()
 
 function(add_bf16_path library name convolution)

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 
 #include "error.h"
+#include "fields.h"
 #include "files.h"
 #include "protobuf.h"
-#include "records.h"
 
 #define FORMAT "pnen-export"
 #define METADATA_KEY "pnen"
@@ -15,44 +15,44 @@ enum { METADATA_PROPS = 14 }; /* a field of ONNX's ModelProto */
 
 #define TEXT(array) (array), sizeof(array)
 
-static void read_strength(const Record *parent, Strength *s) {
-    Record r = record_child(parent, "strength", NULLABLE);
+static void read_strength(const Fields *parent, Strength *s) {
+    Fields r = field_child(parent, "strength", NULLABLE);
     *s = (Strength){0};
-    record_float(&r, "low", REQUIRED, &s->low);
-    record_float(&r, "high", REQUIRED, &s->high);
-    record_float(&r, "exponent", REQUIRED, &s->exponent);
-    record_bool(&r, "mixes", OPTIONAL, &s->mixes);
+    field_float(&r, "low", REQUIRED, &s->low);
+    field_float(&r, "high", REQUIRED, &s->high);
+    field_float(&r, "exponent", REQUIRED, &s->exponent);
+    field_bool(&r, "mixes", OPTIONAL, &s->mixes);
     const bool around_one = 1.0 / 64 <= s->low && s->low <= 1 && 1 <= s->high && s->high <= 64;
-    record_require(&r, around_one && 0 < s->exponent && s->exponent <= 2,
+    fields_require(&r, around_one && 0 < s->exponent && s->exponent <= 2,
                    "strengths from %g to %g at exponent %g are not sane", s->low, s->high, s->exponent);
 }
 
-static void read_spec(const Record *parent, ModelSpec *spec) {
-    Record r = record_child(parent, "model", REQUIRED);
+static void read_spec(const Fields *parent, ModelSpec *spec) {
+    Fields r = field_child(parent, "model", REQUIRED);
     int64_t channels = 0, scale = 0, align = 0, context = 0;
-    record_string(&r, "task", REQUIRED, TEXT(spec->task));
-    record_int(&r, "channels", &channels);
-    record_int(&r, "scale", &scale);
-    record_string(&r, "attention", REQUIRED, TEXT(spec->attention));
-    record_int(&r, "align", &align);
-    record_int(&r, "context", &context);
-    record_field(&r, "global_scores", JSON_FLOAT, OPTIONAL);
+    field_string(&r, "task", REQUIRED, TEXT(spec->task));
+    field_int(&r, "channels", &channels);
+    field_int(&r, "scale", &scale);
+    field_string(&r, "attention", REQUIRED, TEXT(spec->attention));
+    field_int(&r, "align", &align);
+    field_int(&r, "context", &context);
+    field_value(&r, "global_scores", JSON_FLOAT, OPTIONAL);
     read_strength(&r, &spec->strength);
     strcpy(spec->tiling, "seamless");
-    record_string(&r, "tiling", OPTIONAL, TEXT(spec->tiling));
-    Json limit = record_field(&r, "max_side", JSON_INT, NULLABLE);
+    field_string(&r, "tiling", OPTIONAL, TEXT(spec->tiling));
+    Json limit = field_value(&r, "max_side", JSON_INT, NULLABLE);
     int64_t max_side = limit.type ? json_int(limit) : 0;
 
     const char *attention = spec->attention, *tiling = spec->tiling;
-    record_require(&r, (channels == 1 || channels == 3) && 1 <= scale && scale <= LARGEST_SCALE,
+    fields_require(&r, (channels == 1 || channels == 3) && 1 <= scale && scale <= LARGEST_SCALE,
                    "a model cannot have %lld channels and scale %lld", (long long)channels, (long long)scale);
-    record_require(&r, same(attention, "window") || same(attention, "global") || same(attention, "none"),
+    fields_require(&r, same(attention, "window") || same(attention, "global") || same(attention, "none"),
                    "unknown attention '%s'", attention);
-    record_require(&r, 1 <= align && align <= context && context <= 65536 && context % align == 0,
+    fields_require(&r, 1 <= align && align <= context && context <= 65536 && context % align == 0,
                    "context %lld is not a sane multiple of align %lld", (long long)context, (long long)align);
-    record_require(&r, same(tiling, "seamless") || same(tiling, "faded") || same(tiling, "never"),
+    fields_require(&r, same(tiling, "seamless") || same(tiling, "faded") || same(tiling, "never"),
                    "unknown tiling '%s'", tiling);
-    record_require(&r, !limit.type || (context <= max_side / 3 && max_side <= INT32_MAX),
+    fields_require(&r, !limit.type || (context <= max_side / 3 && max_side <= INT32_MAX),
                    "max_side %lld is not sane with a context of %lld", (long long)max_side, (long long)context);
     if (same(attention, "global") && same(tiling, "seamless")) strcpy(spec->tiling, "never");
     spec->channels = (size_t)channels, spec->scale = (size_t)scale;
@@ -65,84 +65,84 @@ bool is_plain_name(const char *name) {
     return *name && !same(name, ".") && !same(name, "..");
 }
 
-static void read_file_entry(const Record *parent, const char *name, Presence presence, File *file) {
-    Record r = record_child(parent, name, presence);
-    record_string(&r, "name", REQUIRED, TEXT(file->name));
-    record_string(&r, "sha256", REQUIRED, TEXT(file->sha256));
-    record_require(&r, is_plain_name(file->name), "'%s' is not a file in the manifest's own folder", file->name);
+static void read_file_entry(const Fields *parent, const char *name, Presence presence, File *file) {
+    Fields r = field_child(parent, name, presence);
+    field_string(&r, "name", REQUIRED, TEXT(file->name));
+    field_string(&r, "sha256", REQUIRED, TEXT(file->sha256));
+    fields_require(&r, is_plain_name(file->name), "'%s' is not a file in the manifest's own folder", file->name);
 }
 
-static void read_check(const Record *parent, Variant *variant) {
+static void read_check(const Fields *parent, Variant *variant) {
     static const char *const reported[] = {"worst_psnr", "mean_psnr", "max_error"};
-    Record r = record_child(parent, "check", OPTIONAL);
+    Fields r = field_child(parent, "check", OPTIONAL);
     char status[WORD_SIZE] = "not validated";
     double least = 0, simulated = (double)INFINITY;
-    record_string(&r, "status", OPTIONAL, TEXT(status));
-    record_float(&r, "min_psnr", NULLABLE, &least);
-    for (size_t i = 0; i < COUNT(reported); i++) record_field(&r, reported[i], JSON_FLOAT, NULLABLE);
-    record_float(&r, "simulated_psnr", NULLABLE, &simulated);
-    record_field(&r, "note", JSON_STRING, OPTIONAL);
+    field_string(&r, "status", OPTIONAL, TEXT(status));
+    field_float(&r, "min_psnr", NULLABLE, &least);
+    for (size_t i = 0; i < COUNT(reported); i++) field_value(&r, reported[i], JSON_FLOAT, NULLABLE);
+    field_float(&r, "simulated_psnr", NULLABLE, &simulated);
+    field_value(&r, "note", JSON_STRING, OPTIONAL);
     variant->trusted = same(status, "not validated") ? simulated >= least : same(status, "passed");
     variant->margin = simulated - least;
     variant->failed = same(status, "failed");
 }
 
 /* The fields that a variant shares with a graph's header. */
-static void read_needs(const Record *r, Variant *variant) {
+static void read_needs(const Fields *r, Variant *variant) {
     int64_t bytes_per_pixel = 0;
-    record_string(r, "precision", REQUIRED, TEXT(variant->precision));
-    record_int(r, "bytes_per_pixel", &bytes_per_pixel);
-    record_bool(r, "kernels", OPTIONAL, &variant->kernels);
-    record_require(r, bytes_per_pixel >= 1, "bytes_per_pixel must be positive");
+    field_string(r, "precision", REQUIRED, TEXT(variant->precision));
+    field_int(r, "bytes_per_pixel", &bytes_per_pixel);
+    field_bool(r, "kernels", OPTIONAL, &variant->kernels);
+    fields_require(r, bytes_per_pixel >= 1, "bytes_per_pixel must be positive");
     variant->bytes_per_pixel = (uint64_t)bytes_per_pixel;
     variant->automatic = variant->trusted = true;
     variant->margin = (double)INFINITY;
 }
 
-static void read_variants(const Record *parent, Variant **variants, size_t *read) {
-    Json list = record_field(parent, "variants", JSON_ARRAY, REQUIRED), item = {JSON_ABSENT, NULL, NULL};
+static void read_variants(const Fields *parent, Variant **variants, size_t *read) {
+    Json list = field_value(parent, "variants", JSON_ARRAY, REQUIRED), item = {JSON_ABSENT, NULL, NULL};
     size_t count = 0;
     while (list.type && (item = json_next(list, item)).type) count++;
-    record_require(parent, count <= MOST_VARIANTS, "it has more than %d variants", MOST_VARIANTS);
+    fields_require(parent, count <= MOST_VARIANTS, "it has more than %d variants", MOST_VARIANTS);
     if (*parent->status) return;
     if (!(*variants = calloc(larger(count, 1), sizeof(Variant)))) *parent->status = out_of_memory();
     for (size_t i = 0; i < count && !*parent->status; i++) {
-        Record r = record_element(parent, "variants", i, item = json_next(list, item));
+        Fields r = field_element(parent, "variants", i, item = json_next(list, item));
         Variant *variant = &(*variants)[(*read)++];
-        record_string(&r, "backend", REQUIRED, TEXT(variant->backend));
+        field_string(&r, "backend", REQUIRED, TEXT(variant->backend));
         read_needs(&r, variant);
         read_file_entry(&r, "graph", REQUIRED, &variant->graph);
-        record_bool(&r, "auto", OPTIONAL, &variant->automatic);
+        field_bool(&r, "auto", OPTIONAL, &variant->automatic);
         read_check(&r, variant);
     }
 }
 
-static bool read_plan(const Record *parent, Plan *plan) {
-    Record r = record_child(parent, "plan", NULLABLE);
+static bool read_plan(const Fields *parent, Plan *plan) {
+    Fields r = field_child(parent, "plan", NULLABLE);
     int64_t max_side = 0;
     read_file_entry(&r, "file", REQUIRED, &plan->file);
-    record_string(&r, "precision", REQUIRED, TEXT(plan->precision));
-    record_int(&r, "max_side", &max_side);
-    record_string(&r, "tensorrt", REQUIRED, TEXT(plan->tensorrt));
-    record_string(&r, "gpu", REQUIRED, TEXT(plan->gpu));
-    record_string(&r, "compute_capability", REQUIRED, TEXT(plan->compute_capability));
-    record_bool(&r, "hardware_compatible", OPTIONAL, &plan->hardware_compatible);
-    record_bool(&r, "version_compatible", OPTIONAL, &plan->version_compatible);
+    field_string(&r, "precision", REQUIRED, TEXT(plan->precision));
+    field_int(&r, "max_side", &max_side);
+    field_string(&r, "tensorrt", REQUIRED, TEXT(plan->tensorrt));
+    field_string(&r, "gpu", REQUIRED, TEXT(plan->gpu));
+    field_string(&r, "compute_capability", REQUIRED, TEXT(plan->compute_capability));
+    field_bool(&r, "hardware_compatible", OPTIONAL, &plan->hardware_compatible);
+    field_bool(&r, "version_compatible", OPTIONAL, &plan->version_compatible);
     strcpy(plan->builder, "tensorrt");
-    record_string(&r, "builder", OPTIONAL, TEXT(plan->builder));
+    field_string(&r, "builder", OPTIONAL, TEXT(plan->builder));
     plan->max_side = max_side < 0 ? 0 : max_side > INT32_MAX ? INT32_MAX : (size_t)max_side;
     return r.object.type != JSON_ABSENT;
 }
 
-static void read_frames(const Record *parent, Frames *frames) {
-    Record r = record_child(parent, "frames", NULLABLE);
+static void read_frames(const Fields *parent, Frames *frames) {
+    Fields r = field_child(parent, "frames", NULLABLE);
     int64_t width = 0, height = 0;
     if (!r.object.type) return;
-    record_int(&r, "width", &width);
-    record_int(&r, "height", &height);
+    field_int(&r, "width", &width);
+    field_int(&r, "height", &height);
     read_variants(&r, &frames->variants, &frames->variant_count);
     frames->has_plan = read_plan(&r, &frames->plan);
-    record_require(&r, 1 <= width && width <= INT32_MAX && 1 <= height && height <= INT32_MAX && frames->variant_count,
+    fields_require(&r, 1 <= width && width <= INT32_MAX && 1 <= height && height <= INT32_MAX && frames->variant_count,
                    "frames of %lldx%lld with %zu variants are not sane", (long long)width, (long long)height,
                    frames->variant_count);
     frames->width = (size_t)width, frames->height = (size_t)height;
@@ -173,14 +173,14 @@ static pnen_status verdict(pnen_status status, const char *path) {
 
 static pnen_status parse_utf8_manifest(Bytes text, const char *path, Manifest *manifest) {
     pnen_status status = PNEN_OK;
-    Record r = {.where = "manifest", .status = &status};
+    Fields r = {.where = "manifest", .status = &status};
     if ((manifest->not_ours = parse_ours(text, path, "manifest", &r.object) != PNEN_OK)) return PNEN_ERROR_MODEL;
     TRY(check_version(r.object, path));
     read_spec(&r, &manifest->model);
     read_file_entry(&r, "portable", REQUIRED, &manifest->portable);
     read_variants(&r, &manifest->variants, &manifest->variant_count);
     manifest->has_plan = read_plan(&r, &manifest->plan);
-    record_field(&r, "about", JSON_OBJECT, OPTIONAL);
+    field_value(&r, "about", JSON_OBJECT, OPTIONAL);
     read_file_entry(&r, "weights", NULLABLE, &manifest->weights);
     read_frames(&r, &manifest->frames);
     if (status) free_manifest(manifest);
@@ -223,14 +223,14 @@ pnen_status parse_graph_header(Bytes graph, const char *path, GraphHeader *heade
                     path);
 
     pnen_status status = PNEN_OK;
-    Record r = {.where = "header", .status = &status};
+    Fields r = {.where = "header", .status = &status};
     TRY(parse_ours(text, path, "export", &r.object));
     TRY(check_version(r.object, path));
     memset(header, 0, sizeof *header);
     read_spec(&r, &header->model);
     read_needs(&r, &header->variant);
     read_file_entry(&r, "weights", NULLABLE, &header->weights);
-    record_bool(&r, "frames", OPTIONAL, &header->variant.frames);
+    field_bool(&r, "frames", OPTIONAL, &header->variant.frames);
     return verdict(status, path);
 }
 

@@ -38,7 +38,7 @@ static Field contenders(const Selection *selection) {
     return field;
 }
 
-static Path record_for(const Field *field, const char *cache) {
+static Path times_file_for(const Field *field, const char *cache) {
     Path key = path_of("%s\n%s\n%s", os_cpu_model().text, pnen_version(), ort.version);
     for (const Contender *c = field->of; c < field->of + field->count; c++)
         key = path_of("%s\n%s %s", key.text, c->place->precision, c->place->graph.sha256);
@@ -48,9 +48,9 @@ static Path record_for(const Field *field, const char *cache) {
 }
 
 /* Each line starts with a contender's microseconds. The rest is for people. */
-static bool recall(const char *record, Field *field) {
+static bool recall(const char *file, Field *field) {
     Bytes content;
-    if (read_file(record, &content)) return false;
+    if (read_file(file, &content)) return false;
     const Path text = path_of("%.*s", (int)content.size, (const char *)content.data);
     free_bytes(content);
     const char *line = text.text;
@@ -63,8 +63,8 @@ static bool recall(const char *record, Field *field) {
     return !strchr(line, '\n');
 }
 
-static bool write_record(const char *record, const char *text) {
-    return os_make_folders(folder_of(record).text) && os_replace_file(record, text, strlen(text));
+static bool write_times(const char *file, const char *text) {
+    return os_make_folders(folder_of(file).text) && os_replace_file(file, text, strlen(text));
 }
 
 /* Runs each contender once, and keeps its best time. */
@@ -98,8 +98,8 @@ static pnen_status race(Field *field, const ModelSpec *spec) {
     return PNEN_OK;
 }
 
-static bool race_and_record(Field *field, const Export *export, const char *record) {
-    if (!write_record(record, "")) return false;
+static bool race_and_store(Field *field, const Export *export, const char *file) {
+    if (!write_times(file, "")) return false;
     pnen_status status = PNEN_OK;
     for (Contender *c = field->of; c < field->of + field->count && !status; c++) {
         const Job job = {
@@ -115,7 +115,7 @@ static bool race_and_record(Field *field, const Export *export, const char *reco
         c->microseconds = (long long)ceil(c->seconds * 1e6);
         text = path_of("%s%lld " VARIANT_FORMAT "\n", text.text, c->microseconds, VARIANT_WORDS(c->place));
     }
-    return write_record(record, text.text);
+    return write_times(file, text.text);
 }
 
 /* Of two with the same time, the earlier stays ahead. */
@@ -134,6 +134,6 @@ void put_fastest_first(Selection *selection) {
     Field field = contenders(selection);
     const Path cache = cache_folder();
     if (field.count < 2 || !*cache.text || load_onnxruntime()) return;
-    const Path record = record_for(&field, cache.text);
-    if (recall(record.text, &field) || race_and_record(&field, &selection->export, record.text)) sort_by_time(&field);
+    const Path file = times_file_for(&field, cache.text);
+    if (recall(file.text, &field) || race_and_store(&field, &selection->export, file.text)) sort_by_time(&field);
 }

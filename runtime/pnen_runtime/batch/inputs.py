@@ -15,7 +15,7 @@ STREAM = "-"
 """Stands for standard input or output."""
 
 LeftOut = Callable[[Path, str], None]
-"""Told each picture or clip that a run does not take, and why."""
+"""Is called with each picture or clip that a run does not take, and why."""
 
 
 @dataclass(frozen=True)

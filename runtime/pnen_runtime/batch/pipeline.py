@@ -28,9 +28,9 @@ READ_AHEAD_PIXELS = 13_000_000
 """A larger image waits for its turn to be decoded."""
 
 Progress = Callable[[Job, int, int], None]
-"""Told the job, the tiles that are done and the number of tiles."""
+"""Is called with the job, the tiles that are done and the number of tiles."""
 FrameProgress = Callable[[Job], AbstractContextManager[Callable[[int, int | None], None] | None]]
-"""Gives, for as long as a clip or an animation runs, what is to be told the frames that are done and their number."""
+"""Gives, while a clip or an animation runs, a function to call with the frames that are done and their total."""
 
 
 def run_jobs(

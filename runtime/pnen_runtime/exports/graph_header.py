@@ -7,8 +7,8 @@ from pathlib import Path
 from ..errors import PnenError, first_line
 from . import protobuf as pb
 from .manifest import FORMAT, File, format_version, parse_versioned
-from .records import from_json
 from .spec import ModelSpec
+from .typed_json import from_json
 
 METADATA_KEY = "pnen"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import PnenError, first_line
-from .records import from_json
 from .spec import ModelSpec
+from .typed_json import from_json
 
 FORMAT = "pnen-export"
 FORMAT_VERSION = 3

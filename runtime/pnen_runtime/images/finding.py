@@ -17,7 +17,7 @@ def find_images(
 ) -> list[Path]:
     """The files that have an image's extension or content, sorted. Hidden files and linked sub-folders are left out.
 
-    A folder that cannot be listed raises PnenError, unless `on_error` is there to be told.
+    A folder that cannot be listed raises PnenError, or goes to `on_error` if that is given.
     """
     return [path for path in list_folder(folder, recursive, on_error) if not is_hidden(path) and is_image(path)]
 

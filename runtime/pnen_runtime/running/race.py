@@ -39,8 +39,8 @@ def fastest_first(variants: Sequence[Variant], export: Export) -> list[Variant]:
     with suppress(PnenError):  # a variant that does not work says so when its turn comes
         if cpu.must_race() and len(places := _contenders(variants)) > 1:
             field = [variants[place] for place in places]
-            record = _record_for(field)
-            times = _recall(record, len(field)) or _race_and_record(field, export, record)
+            file = _times_file_for(field)
+            times = _recall(file, len(field)) or _race_and_store(field, export, file)
             for place, rank in zip(places, sorted(range(len(field)), key=times.__getitem__), strict=True):
                 ordered[place] = field[rank]
     return ordered
@@ -59,32 +59,32 @@ def _contenders(variants: Sequence[Variant]) -> list[int]:
     return places
 
 
-def _record_for(field: Sequence[Variant]) -> Path:
+def _times_file_for(field: Sequence[Variant]) -> Path:
     lines = [cpu_name(), __version__, onnxruntime().__version__, *(f"{v.precision} {v.graph.sha256}" for v in field)]
     return cache_folder() / "races" / hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()[:32]
 
 
-def _recall(record: Path, count: int) -> list[int] | None:
+def _recall(file: Path, count: int) -> list[int] | None:
     """Each line starts with a contender's microseconds. The rest is for people."""
     with suppress(OSError, ValueError):
-        times = [int(line.partition(b" ")[0]) for line in record.read_bytes().split(b"\n")[:-1]]
+        times = [int(line.partition(b" ")[0]) for line in file.read_bytes().split(b"\n")[:-1]]
         return times if len(times) == count else None
     return None
 
 
-def _write(record: Path, text: str) -> None:
-    with atomic_write(record) as file:
-        file.write(text.encode(errors="replace"))
+def _write(file: Path, text: str) -> None:
+    with atomic_write(file) as opened:
+        opened.write(text.encode(errors="replace"))
 
 
-def _race_and_record(field: Sequence[Variant], export: Export, record: Path) -> list[int]:
-    _write(record, "")  # if the result cannot be kept, every load would pay for a race, and might choose anew
+def _race_and_store(field: Sequence[Variant], export: Export, file: Path) -> list[int]:
+    _write(file, "")  # if the result cannot be kept, every load would pay for a race, and might choose anew
     with ExitStack() as stack:
         # On this thread alone, so that its CPU time counts, which other work on the machine hardly changes.
         backends = [stack.enter_context(closing(open_variant(v, export.manifest, export.folder, 1))) for v in field]
         times = [math.ceil(seconds * 1e6) for seconds in _race(backends, export.manifest.model.channels)]
-    _write(record, "".join(f"{time} {variant}\n" for time, variant in zip(times, field, strict=True)))
-    log.info("timed %s on this CPU; %s has the result", ", ".join(map(str, field)), record)
+    _write(file, "".join(f"{time} {variant}\n" for time, variant in zip(times, field, strict=True)))
+    log.info("timed %s on this CPU; %s has the result", ", ".join(map(str, field)), file)
     return times
 
 

@@ -49,7 +49,7 @@ def process_video(
     """Write `source` with `process` applied to each frame, or raise PnenError and write nothing.
 
     `process` takes H×W×3 or H×W×4 pixels of uint8 or uint16 and returns the same kind, at any one size. `progress` is
-    told the frames that are done and how many are expected. `fast` encodes quickly, into a larger file.
+    called with the frames that are done and how many are expected. `fast` encodes quickly, into a larger file.
     `width` resizes the result, as it is shown. A pipe carries Y4M, and gets each frame as it is done.
     With `at_once` above 1, that many threads call `process`, so that a GPU copies one frame and computes another.
     """

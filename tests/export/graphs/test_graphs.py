@@ -142,7 +142,7 @@ def test_windows_blend_in_both_directions_at_once(exported):
         assert psnr(open_graph(exported / "tiny.json", name).run(batch), expected) >= 90
 
 
-def test_the_portable_graph_is_standard_fp32_with_batchnorm_folded():
+def test_the_portable_graph_is_standard_fp32_with_batchnorm_merged():
     model = GraphWriter(trace(lively(preset="paper")), "portable").model(HEADER)
     onnx.checker.check_model(model, full_check=True)
     assert {node.domain for node in model.graph.node} == {""}

@@ -21,8 +21,8 @@ from ..geometry import sides_taken
 from ..graph import LayerGraph
 from .copies import PrivateCopy, Unfit, described, plain_pytorch
 from .fitting import Recording, fit
-from .folding import folded, leading_to
 from .recorder import Recorder
+from .simplifying import leading_to, simplified
 
 log = logging.getLogger("pnen")
 
@@ -48,7 +48,7 @@ class Runs(Protocol):
 
 
 @dataclass(frozen=True)
-class Told:
+class Hints:
     """What the user says of a module. The rest is found out."""
 
     channels: int | None = None
@@ -65,36 +65,36 @@ class _Padding:
     mirrors: bool = False
 
 
-def trace(model: nn.Module | PrivateCopy, told: Told | None = None) -> LayerGraph:
-    network, told = model if isinstance(model, PrivateCopy) else PrivateCopy(model), told or Told()
+def trace(model: nn.Module | PrivateCopy, hints: Hints | None = None) -> LayerGraph:
+    network, hints = model if isinstance(model, PrivateCopy) else PrivateCopy(model), hints or Hints()
     with plain_pytorch():
-        if isinstance(network.module, Network) and type(network.module).forward is Network.forward and told == Told():
+        if isinstance(network.module, Network) and type(network.module).forward is Network.forward and hints == Hints():
             return _trace_ours(network, network.module)
-        return _trace_any(network, told)
+        return _trace_any(network, hints)
 
 
 def _trace_ours(network: PrivateCopy, model: Network) -> LayerGraph:
     """One image is enough for a network that says what it needs, and on such a size neither pads nor crops."""
     side = model.multiple * math.ceil(16 / model.multiple)
     recording = _record(network, noise(model.config.channels, side, side), model.config.scale)
-    return LayerGraph(folded(fit([recording], model.multiple)), model.config.scale, model.multiple)
+    return LayerGraph(simplified(fit([recording], model.multiple)), model.config.scale, model.multiple)
 
 
-def _trace_any(network: PrivateCopy, told: Told) -> LayerGraph:
+def _trace_any(network: PrivateCopy, hints: Hints) -> LayerGraph:
     known = _Padding()
     if isinstance(network.module, Foreign):
         config = network.module.config
         if config.square:
             raise PnenError(f"{network.name} takes only square images, which no layer of ours pads to")
         known = _Padding(config.multiple, config.minimum, mirrors=True)
-        told = replace(told, channels=told.channels or config.channels)
+        hints = replace(hints, channels=hints.channels or config.channels)
     first = next((x.in_channels for x in network.module.modules() if isinstance(x, nn.Conv2d)), CHANNELS[0])
-    channels, scale, side = probe(network, replace(told, multiple=told.multiple or known.multiple), first)
+    channels, scale, side = probe(network, replace(hints, multiple=hints.multiple or known.multiple), first)
     layers = fit([_record(network, noise(channels, side, side), scale)], 1)  # what is refused here is at any size
     period = math.lcm(side, *(size.period for layer in layers.values() for size in layer.size))
     divisors = [n for n in range(known.multiple, LARGEST_MULTIPLE + 1, known.multiple) if period % n == 0]
     errors: list[PnenError] = []
-    for multiple in [told.multiple] if told.multiple else divisors or [known.multiple]:
+    for multiple in [hints.multiple] if hints.multiple else divisors or [known.multiple]:
         try:
             graph = _graph(network, channels, scale, multiple, side)
             graph = replace(graph, least=max(graph.least, math.ceil(known.minimum / multiple)), mirrors=known.mirrors)
@@ -128,11 +128,11 @@ def scale_of(network: Runs, image: Tensor, result: Any, expected: int | None) ->
     return scale
 
 
-def probe(network: Runs, told: Told, first: int = CHANNELS[0]) -> tuple[int, int, int]:
+def probe(network: Runs, hints: Hints, first: int = CHANNELS[0]) -> tuple[int, int, int]:
     """The channels, the scale, and a side that the network takes. `first` is the channels of its first layer."""
-    choices = [told.channels] if told.channels else list(dict.fromkeys((*CHANNELS, first)))
+    choices = [hints.channels] if hints.channels else list(dict.fromkeys((*CHANNELS, first)))
     errors = []
-    for side in (math.ceil(side / (told.multiple or 1)) * (told.multiple or 1) for side in SIDES):
+    for side in (math.ceil(side / (hints.multiple or 1)) * (hints.multiple or 1) for side in SIDES):
         for channels in choices:
             try:
                 result = network.result(image := noise(channels, side, side))
@@ -141,13 +141,13 @@ def probe(network: Runs, told: Told, first: int = CHANNELS[0]) -> tuple[int, int
                         f"{network.name} takes {channels} channels, but an export takes grey or RGB: wrap it in a "
                         "module that makes the other channels, such as a noise map, from 1 or 3"
                     )
-                return channels, scale_of(network, image, result, told.scale), side
+                return channels, scale_of(network, image, result, hints.scale), side
             except Unfit as error:
                 errors.append((channels, error))
     # A wrong result says more than a failure, which may only be that of a wrong guess.
     best = min(errors, key=lambda found: (found[1].__cause__ is not None, found[0] != first))[1]
     advice = "; if it needs sides of some multiple, say so with multiple=" * (
-        "size" in str(best) and (told.multiple or 1) == 1
+        "size" in str(best) and (hints.multiple or 1) == 1
     )
     raise PnenError(f"{best}{advice}") from best.__cause__
 
@@ -177,7 +177,7 @@ def _graph(network: PrivateCopy, channels: int, scale: int, multiple: int, side:
         network.result(noise(channels, least * multiple, least * multiple))
     except Unfit:  # PyTorch's instance norm refuses a single pixel, though its layer does not
         least += 1
-    return replace(graph, layers=folded(graph.layers), least=least)
+    return replace(graph, layers=simplified(graph.layers), least=least)
 
 
 def calm_trial(network: Runs, channels: int, height: int, width: int, scale: int) -> tuple[Tensor, Tensor]:

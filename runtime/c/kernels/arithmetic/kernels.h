@@ -107,9 +107,9 @@ typedef struct {
     void (*work)(void *job);
 } restore_kernel;
 
-/* Some lines of a C×H×W image, times `stretch` plus `shift`, unshuffled by 2 into the first 4·C of FOLDED channels.
+/* Some lines of a C×H×W image, times `stretch` plus `shift`, unshuffled by 2 into the first 4·C of UNSHUFFLED channels.
  * Beyond its edges, the image repeats its nearest pixel. */
-enum { FOLDED = 16 };
+enum { UNSHUFFLED = 16 };
 
 typedef struct {
     block_queue queue;
@@ -118,12 +118,12 @@ typedef struct {
     float stretch, shift;
     const float *image;
     float *y;
-} fold_job;
+} unshuffle_job;
 
 typedef struct {
-    ptrdiff_t (*blocks)(const fold_job *job);
+    ptrdiff_t (*blocks)(const unshuffle_job *job);
     void (*work)(void *job);
-} fold_kernel;
+} unshuffle_kernel;
 
 /* The mean of each factor×factor pixels of some planes, which repeat their last row and column to fill the result. */
 typedef struct {
@@ -211,7 +211,7 @@ typedef struct {
     extern const conv_kernel conv_##path, depthwise_##path;                                                            \
     extern const attention_kernel attention_##path;                                                                    \
     extern const restore_kernel restore_##path;                                                                        \
-    extern const fold_kernel fold_##path;                                                                              \
+    extern const unshuffle_kernel unshuffle_##path;                                                                    \
     extern const pool_kernel pool_##path;                                                                              \
     extern const pixelwise_kernel pixelwise_##path;                                                                    \
     extern const shrink_kernel shrink_##path

@@ -9,15 +9,15 @@ typedef struct {
     const conv_kernel *conv, *depthwise;
     const attention_kernel *attention;
     const restore_kernel *restore;
-    const fold_kernel *fold;
+    const unshuffle_kernel *unshuffle;
     const shrink_kernel *shrink;
     const pool_kernel *pool;
     const pixelwise_kernel *pixelwise;
 } fp32_kernels;
 
 #define FP32_KERNELS(path)                                                                                             \
-    {&conv_##path, &depthwise_##path, &attention_##path, &restore_##path,                                              \
-     &fold_##path, &shrink_##path,    &pool_##path,      &pixelwise_##path}
+    {&conv_##path,      &depthwise_##path, &attention_##path, &restore_##path,                                         \
+     &unshuffle_##path, &shrink_##path,    &pool_##path,      &pixelwise_##path}
 
 typedef struct {
     const char *name;

@@ -194,13 +194,14 @@ static bool keeps_size(const conv_layer *l) {
 static bool link_fits(const conv_chain *chain, ptrdiff_t index) {
     const chain_link *link = chain->links + index;
     const conv_layer *l = &link->layer;
-    if (index ? l->inputs != channels_of(&link[-1].layer) : chain->fold && l->inputs != FOLDED) return false;
-    if ((index || chain->fold) && !keeps_size(l)) return false;
+    if (index ? l->inputs != channels_of(&link[-1].layer) : chain->image_multiple && l->inputs != UNSHUFFLED)
+        return false;
+    if ((index || chain->image_multiple) && !keeps_size(l)) return false;
     if (l->dilation > 1 || l->spread > 2 || (l->shuffle && index + 1 < chain->count)) return false;
     if (!link->skip) return true;
     const ptrdiff_t from = index + 1 - link->skip;
     const ptrdiff_t earliest = chain->repeats; /* an input with a border cannot be a residual */
-    const bool held = link->skip <= WINDOW_REACH || (!from && !chain->fold); /* or else it is x itself */
+    const bool held = link->skip <= WINDOW_REACH || (!from && !chain->image_multiple); /* or else it is x itself */
     return held && from >= earliest && keeps_size(&chain->links[from].layer) && !l->shuffle &&
            chain->links[from].layer.inputs == l->outputs;
 }
@@ -215,14 +216,14 @@ op_status create_chain(node *self, const path_op *op, const void *info) {
     TRY(read_constant(api, info, 1, 1, &scalars));
     REQUIRE(api, a[0] && a[0] <= MOST_LINKS && a[1] % 2 == 0 && scalars.size[0] == 3, "Chain has bad attributes");
     *chain = (conv_chain){.count = a[0],
-                          .fold = a[1],
-                          .folding = op->path->fp32.fold,
+                          .image_multiple = a[1],
+                          .unshuffle = op->path->fp32.unshuffle,
                           .repeats = op->kind == EDGE_CHAIN,
                           .stretch = scalars.data[0],
                           .shift = scalars.data[1],
                           .restore = a[2] ? op->path->fp32.restore : NULL,
                           .scale = scalars.data[2]};
-    REQUIRE(api, chain->fold || !chain->repeats, "EdgeChain must fold its input");
+    REQUIRE(api, chain->image_multiple || !chain->repeats, "EdgeChain must fold its input");
     for (int i = 0; i < chain->count; i++) {
         char suffix[16];
         snprintf(suffix, sizeof suffix, "_%d", i);
@@ -251,16 +252,17 @@ op_status compute_chain(void *kernel, void *context) {
     const op_api api = self->api;
     const conv_chain *chain = &self->chain;
     const conv_layer *first = &chain->links[0].layer, *last = &chain->links[chain->count - 1].layer;
-    const bool planes = chain->fold || first->reads_planes;
+    const bool planes = chain->image_multiple || first->reads_planes;
     tensor x, residual, image;
     int64_t size[2];
     TRY(read_input(api, context, 0, &x));
     tensor read = x;
-    if (chain->fold) {
-        REQUIRE(api, 4 * x.size[1] <= FOLDED, "Chain cannot fold this many channels");
+    if (chain->image_multiple) {
+        REQUIRE(api, 4 * x.size[1] <= UNSHUFFLED, "Chain cannot fold this many channels");
         for (int i = 0; i < 2; i++)
-            read.size[1 + i] = (x.size[2 + i] + chain->fold - 1) / chain->fold * chain->fold / 2;
-        read.size[3] = FOLDED;
+            read.size[1 + i] =
+                (x.size[2 + i] + chain->image_multiple - 1) / chain->image_multiple * chain->image_multiple / 2;
+        read.size[3] = UNSHUFFLED;
     }
     TRY(result_size(api, first, &read, size));
     TRY(read_residual(self, context, x.size[0], size, &residual));

@@ -43,24 +43,24 @@ static void work_on_bands(void *untyped) {
     band *own = all->bands + all->threads++;
     if (own == all->bands) own->end = all->job->batch * turns;
     os_unlock(&all->lock);
-    walk w = {.job = all->job, .lines = TILE_LINES, .lap = 2};
+    sweep s = {.job = all->job, .lines = TILE_LINES, .turns_held = 2};
     ptrdiff_t turn = take_turn(all, own);
-    if (turn < 0 || !open_windows(&w)) return;
+    if (turn < 0 || !open_windows(&s)) return;
     for (ptrdiff_t expected = 0; turn >= 0; expected = turn + 1, turn = take_turn(all, own)) {
-        w.image = turn / turns;
+        s.image = turn / turns;
         for (ptrdiff_t back = turn == expected ? 0 : smaller(turn % turns, last_lag(chain)); back >= 0; back--)
-            w.turn = turn % turns - back, run_turn(&w, chain->count - back);
+            s.turn = turn % turns - back, run_turn(&s, chain->count - back);
     }
-    close_windows(&w);
+    close_windows(&s);
 }
 
 static void run_in_step(chain_job *job, const thread_team *team) {
     const ptrdiff_t lines = round_up(smaller(SHARED_PIXELS / job->width + 1, job->height), TILE_LINES);
-    walk w = {.job = job, .team = team, .lines = lines, .lap = 1};
-    if (!open_windows(&w)) return;
-    for (w.image = 0; w.image < job->batch; w.image++)
-        for (w.turn = 0; w.turn < turns_per_image(job, lines); w.turn++) run_turn(&w, job->chain->count);
-    close_windows(&w);
+    sweep s = {.job = job, .team = team, .lines = lines, .turns_held = 1};
+    if (!open_windows(&s)) return;
+    for (s.image = 0; s.image < job->batch; s.image++)
+        for (s.turn = 0; s.turn < turns_per_image(job, lines); s.turn++) run_turn(&s, job->chain->count);
+    close_windows(&s);
 }
 
 void run_chain(chain_job *job, const thread_team *team) {

@@ -20,10 +20,10 @@ typedef struct {
     ptrdiff_t count;
     chain_link links[MOST_LINKS];
     /* Above 0, x is an N×C×H×W image. It is padded to a multiple of this with its last pixels, stretched, and
-     * unshuffled by 2 into the first 4·C of FOLDED channels. The first layer then keeps the size too. */
-    ptrdiff_t fold;
-    const fold_kernel *folding;
-    bool repeats; /* after a fold, the first layer's border is the image's nearest pixel, rather than zeros */
+     * unshuffled by 2 into the first 4·C of UNSHUFFLED channels. The first layer then keeps the size too. */
+    ptrdiff_t image_multiple;
+    const unshuffle_kernel *unshuffle;
+    bool repeats; /* after the unshuffle, the first layer's border is the image's nearest pixel, rather than zeros */
     float stretch, shift;
     /* If set, the last layer gives this kernel's changes, and y has the size of the image, which may be smaller. */
     const restore_kernel *restore;

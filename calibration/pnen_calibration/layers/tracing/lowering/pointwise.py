@@ -21,7 +21,7 @@ for _op in ("abs", "erf", "exp", "log", "reciprocal", "relu", "sigmoid", "silu",
 
 
 def _combined(c: Context, op: str, x: Operand, y: Operand) -> Any:
-    """Arithmetic with a constant is an affine layer, which may fold into a convolution."""
+    """Arithmetic with a constant is an affine layer, which may merge into a convolution."""
     steps = c.steps
     if isinstance(x, str):
         if isinstance(y, str):

@@ -1,4 +1,4 @@
-"""Leaving out the layers that do nothing, and folding others into the convolution beside them."""
+"""Leaving out the layers that do nothing or repeat another, and merging others into the convolution beside them."""
 
 from collections import Counter
 from dataclasses import replace
@@ -36,7 +36,7 @@ def _without_repeats(layers: dict[str, Layer]) -> dict[str, Layer]:
     return leading_to(names[name], kept)
 
 
-def folded(layers: dict[str, Layer]) -> dict[str, Layer]:
+def simplified(layers: dict[str, Layer]) -> dict[str, Layer]:
     layers = _without_repeats(layers)
     readers = Counter(source for layer in layers.values() for source in layer.inputs)
     kept: dict[str, Layer] = {}
