@@ -25,8 +25,9 @@ from pnen_training.data.tasks import Task
 
 from . import divergence
 from .gate import Outcome, describe_failure
-from .graphs.chains import chained, lags
+from .graphs.chains import lags
 from .graphs.ends import io_shapes
+from .graphs.fusion import steps
 from .graphs.kernels import KernelWriter
 from .graphs.memory import bytes_per_pixel, plan_bytes_per_pixel
 from .graphs.writer import OPSET, GraphWriter
@@ -50,7 +51,7 @@ GRAPHS = {
 ROOM_FOR_INT8_DB = 6.0
 """The FP16 layers of an INT8 graph may cause a quarter of the error that its gate allows."""
 MOSTLY_FUSED = 0.3
-"""If the layers that our kernels leave to onnxruntime write more than this share of all values, they may lose."""
+"""If the layers that no convolution fuses write more than this share of all values, our kernels may lose."""
 
 
 class LayeredRoute:
@@ -64,7 +65,7 @@ class LayeredRoute:
         def values(layer: Layer) -> float:
             return layer.channels * float(layer.zoom) ** 2
 
-        left = (step for step in chained(self.graph).values() if isinstance(step, Layer) and step.op != "attention")
+        left = (step for step in steps(self.graph).values() if isinstance(step, Layer) and step.op != "attention")
         body = set(self.graph.body())
         total = sum(values(self.graph.layers[name]) for name in body)
         return sum(values(layer) for layer in left if layer.name in body) <= MOSTLY_FUSED * total

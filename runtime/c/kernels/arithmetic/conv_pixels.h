@@ -27,13 +27,9 @@ INLINE ptrdiff_t output_offset(const conv_job *job, place p, ptrdiff_t first) {
     return ((line * l->spread + (unsigned)first / width) * job->out_width + p.x) * width + (unsigned)first % width;
 }
 
-INLINE bool stores_vectors(const conv_layer *l, ptrdiff_t first) {
-    return !l->shuffle && first + LANES <= l->outputs;
-}
-
 /* Whether `store_quickly` serves the outputs from `first` on. */
 INLINE bool is_quick(const conv_layer *l, ptrdiff_t first) {
-    return stores_vectors(l, first) && l->activation <= PRELU;
+    return !l->shuffle && first + LANES <= l->outputs && l->activation <= PRELU;
 }
 
 /* The floats from one pixel's outputs to those of the next. */
@@ -68,13 +64,15 @@ typedef struct {
 INLINE void store_activated(int kind, const conv_job *job, pixel_grid g, ptrdiff_t first, const vec *sums) {
     const vec bias = VEC(job->layer->packed + first);
     const float *slopes = job->layer->slopes + first, *residual = job->residual;
+    const ptrdiff_t lanes = job->layer->outputs - first;
     float *y = job->y;
     for (; g.lines--; g.at += g.down)
         for (ptrdiff_t i = 0, at = g.at; i < g.count; i++, at += g.right)
-            VEC(y + at) = activate_with(kind, slopes, *sums++ + bias, load_residual(residual, at, LANES));
+            store_some(y + at, activate_with(kind, slopes, *sums++ + bias, load_residual(residual, at, lanes)), lanes);
 }
 
-/* As `store_quickly`, for any activation and any number of pixels. Each has a loop without branches of its own. */
+/* As `store_quickly`, for any layer that does not shuffle, and any number of pixels. Each activation has a loop of
+ * its own. */
 APART void store_vectors(const conv_job *job, pixel_grid g, ptrdiff_t first, const vec *sums) {
     UNROLLED for (int kind = 0; kind < ACTIVATIONS; kind++) if (kind == job->layer->activation)
         store_activated(kind, job, g, first, sums);
@@ -86,16 +84,14 @@ APART void store_run(const conv_job *job, place p, ptrdiff_t apart, ptrdiff_t fi
     const ptrdiff_t lanes = smaller(LANES, l->outputs - first), at = output_offset(job, p, first), f = l->shuffle;
     const ptrdiff_t right = apart * output_step(l);
     if (lanes <= 0) return;
-    if (stores_vectors(l, first)) {
+    if (!f) {
         store_vectors(job, (pixel_grid){at, 1, count, 0, right}, first, sums);
         return;
     }
     for (ptrdiff_t i = 0; i < count; i++) {
         const vec residual = load_residual(job->residual, at + i * right, lanes);
         sums[i] = activate_with(l->activation, l->slopes + first, sums[i] + VEC(l->packed + first), residual);
-        if (!f) store_some(job->y + at + i * right, sums[i], lanes);
     }
-    if (!f) return;
     const ptrdiff_t row = job->out_width * f, area = job->y_plane;
     unsigned dx = (unsigned)first % (unsigned)f, dy = (unsigned)first / (unsigned)f % (unsigned)f;
     float *plane = job->y + p.image * l->outputs * job->out_height * job->out_width +

@@ -80,7 +80,7 @@ APART void finish_slowly(const conv_job *job, tile t, bool inside, const float *
     place p = {t.image, t.y, t.x};
     vec out[4][4];
     transform_output(products, SLOT, out);
-    if (inside && stores_vectors(l, first)) {
+    if (inside && !l->shuffle) {
         const ptrdiff_t down = d * job->out_width * l->outputs;
         store_vectors(job, (pixel_grid){output_offset(job, p, first), 4, 4, down, d * output_step(l)}, first, out[0]);
         return;
