@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from own_networks import Compact, DnCnn, Edsr, Function, UNet, block, conv
-from pnen_calibration.layers.tracing.folding import leading_to
 from torch import nn
 
 from pnen_calibration.layers import LayerGraph, trace
@@ -17,6 +16,7 @@ from pnen_calibration.layers.formulas import Formula
 from pnen_calibration.layers.tracing import Hints
 from pnen_calibration.layers.tracing.fitting import fit
 from pnen_calibration.layers.tracing.recorder import Recorder
+from pnen_calibration.layers.tracing.simplifying import leading_to
 from pnen_runtime import PnenError
 
 
