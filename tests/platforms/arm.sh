@@ -81,8 +81,9 @@ print(*project["dependencies"], *project["optional-dependencies"]["video"], "onn
 test_wheel() {
   rm -rf "$site"/pnen* "$site/bin"
   pip_install --no-deps "$1"
-  PNEN_TEST_ARM=1 "$python" -m pytest --quiet -p no:cacheprovider \
-    tests/platforms/arm.py tests/export/graphs/test_kernels*.py -k "arm.py or neon"
+  # The Neoverse takes the Cortex's path, so one file of the kernels' tests is enough for it.
+  PNEN_TEST_ARM=1 "$python" -m pytest --quiet -p no:cacheprovider tests/platforms/arm.py \
+    tests/export/graphs/test_kernels*.py -k "(arm.py or neon) and not (other_networks and neoverse)"
 }
 
 case ${1:-} in

@@ -60,11 +60,11 @@ def test_a_denoising_u_meets_sizes_that_it_has_to_pad():
     image, task = noise(128, 128, 1), Task("denoise", {"sigma": 0.01})
     recipe = replace(unet_recipe(task.name, 2, 64, None), batch=1, early_share=0)
     patches, sides = Patches([Pair(Path(), image, image)], task, recipe, seed=0), []
-    for step in range(100):
+    for step in range(200):
         source, target = (batch.numpy() for batch in patches.batch(step, 0))
         assert psnr(source, target) > 80
         sides += source.shape[2:]
-    assert min(sides) > 64 and len(set(sides)) > 20 and sides.count(128) > 100
+    assert min(sides) > 64 and len(set(sides)) > 20 and sides.count(128) > 200
 
 
 def test_an_enlarger_mostly_sees_the_detailed_parts_of_an_image():

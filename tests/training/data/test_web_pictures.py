@@ -37,7 +37,9 @@ def test_an_input_is_seeded_and_fits_any_image(task, height, width, channels, se
 def test_no_kernel_shifts_the_picture(scale):
     """A shift of half a large pixel would move the mean of this ramp by 0.007."""
     ramp = np.add.outer(*[np.linspace(0, 0.5, 72, dtype=np.float32)] * 2)[..., None]
-    results = [shrinking._resized(ramp, 72 // scale, 72 // scale, np.random.default_rng(seed)) for seed in range(40)]
+    results = [
+        shrinking._by_any_kernel(ramp, 72 // scale, 72 // scale, np.random.default_rng(seed)) for seed in range(40)
+    ]
     assert len({x.tobytes() for x in results}) >= 5 and max(abs(x.mean() - 0.5) for x in results) < 1e-5
 
 
