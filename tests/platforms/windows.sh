@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Installs the Windows wheel under Wine, and holds pnen.dll and the commands to Linux's pixels. Arguments go to pytest.
 . "$(dirname "$0")/common.sh"
-need wine "apt-get install wine wine64"
+# Without its preloader, Wine now and then finds the heap where Windows' shared data must go, and ends without a word.
+need wine "apt-get install wine wine64 wine64-preloader"
 need x86_64-w64-mingw32-gcc "apt-get install gcc-mingw-w64-x86-64-win32"
 need micromamba "install it, to fetch Python for Windows"
 
