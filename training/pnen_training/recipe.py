@@ -44,6 +44,8 @@ class Recipe:
     """Share of patches with their channels shuffled, half of them as negatives."""
     strengths: tuple[float, float] = (1.0, 1.0)
     """Half of the patches are at other strengths in this range."""
+    stronger_share: float = 0.0
+    """Share of patches that teach the strengths above 1, for a task whose stretch has a `lesson`."""
     most_trimmed: int = 0
     """Some batches lose up to this many rows and columns, so that the model meets the padding that most images get."""
     candidates: int = 1

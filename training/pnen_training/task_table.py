@@ -13,6 +13,11 @@ class Stretch:
     powers: Mapping[str, float] = field(default_factory=dict)
     """The stretch multiplies each of these options by the strength to this power."""
     mixes: bool = False
+    lesson: str | None = None
+    """Where no option follows the stretch, a function in `data` that makes a pair into one of a strength above 1.
+
+    It takes the input, the target, the strength and a generator.
+    """
 
 
 @dataclass(frozen=True)
@@ -81,9 +86,9 @@ TASKS = {
     "denoise-blind": TaskKind(
         {"sigma": 50.0},
         noise="noise:unknown",
-        stretch=Stretch(1, mixes=True),
+        stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
-        recipe=_RESTORING,
+        recipe=_RESTORING | {"stronger_share": 0.15},
         unet_recipe=_U_RESTORING,
     ),
     "jpeg": TaskKind(

@@ -22,7 +22,7 @@ def gaussian(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
 def unknown(clean: Pixels, most_sigma: float, rng: np.random.Generator) -> Pixels:
     """A camera's noise or Gaussian noise, of a random size."""
     if rng.random() < CAMERA_SHARE:
-        return camera(clean, _log_uniform(rng, 2.0, max(2.0, 0.4 * most_sigma)), rng)
+        return camera(clean, log_uniform(rng, 2.0, max(2.0, 0.4 * most_sigma)), rng)
     least, most = min(LEAST_SIGMA, most_sigma), 1.1 * most_sigma  # a model is worst at the ends of what it has seen
     noisy = gaussian(clean, rng.uniform(least, most) if rng.random() < 0.85 else least * rng.uniform(1, 3), rng)
     return noisy.clip(0, 1) if rng.random() < 0.4 else noisy
@@ -38,7 +38,7 @@ def camera(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
     if rng.random() < 0.3:  # sharpening
         noise = noise + np.float32(rng.uniform(0.3, 1.5)) * (noise - blur(noise, rng.uniform(0.8, 1.5)))
     # Shot noise grows with the light and read noise does not; the tone curve's slope scales both.
-    floor, gamma, toe = _log_uniform(rng, 0.002, 0.1), rng.uniform(1.8, 2.6), _log_uniform(rng, 0.1, 0.5)
+    floor, gamma, toe = log_uniform(rng, 0.002, 0.1), rng.uniform(1.8, 2.6), log_uniform(rng, 0.1, 0.5)
     shoulder = rng.uniform(0, 0.8)
 
     def spread(level: Pixels) -> Pixels:
@@ -78,8 +78,8 @@ def blur(image: Pixels, sigma: float) -> Pixels:
 def _jpeg(image: Pixels, rng: np.random.Generator) -> Pixels:
     """The 8×8 blocks start anywhere, as in a cropped photo."""
     top, left = rng.integers(8, size=2)
-    return jpeg.saved(image, 100 - int(_log_uniform(rng, 1, 30)), int(rng.integers(3)), top, left)
+    return jpeg.saved(image, 100 - int(log_uniform(rng, 1, 30)), int(rng.integers(3)), top, left)
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -1,0 +1,41 @@
+"""What a blind denoiser is to do above strength 1.
+
+It is never told the strength: the runtime only lowers the contrast, and a network that has learnt to measure the noise
+would take off just the same. So it learns that in a picture of low contrast, faint structure of any size is noise.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from pnen_runtime.pixels.conversion import LUMA
+
+from .noise import Pixels, blur, log_uniform
+
+TEXTURE, GRAIN = 1.5 / 255, 3 / 255
+"""For each unit of strength above 1: the texture of which a target loses half, and the most grain in an input."""
+WINDOW = (9, 9, 1)
+
+
+def denoising(noisy: Pixels, clean: Pixels, strength: float, rng: np.random.Generator) -> tuple[Pixels, Pixels]:
+    """An input with coarse grain and colour blotches besides its noise, and a target without faint texture."""
+    grain = _blurred_noise((*clean.shape[:2], 1), log_uniform(rng, 0.8, 3), rng)
+    if clean.shape[2] == len(LUMA):
+        colours = _blurred_noise(clean.shape, log_uniform(rng, 2, 8), rng)
+        grain = grain + colours - colours @ LUMA[:, None]
+    kept = np.float32(min(1, rng.uniform(0, 1.3) ** 2))  # people turn it up where little fine noise is left
+    source = (clean + grain * np.float32(GRAIN * (strength - 1))).clip(0, 1) + kept * (noisy - clean)
+    return source, _without_texture(clean, TEXTURE * (strength - 1))
+
+
+def _blurred_noise(shape: tuple[int, ...], width: float, rng: np.random.Generator) -> Pixels:
+    """With a standard deviation from 0 to 1."""
+    noise = blur(rng.standard_normal(shape, np.float32), width)
+    return noise * np.float32(rng.random() / noise.std())
+
+
+def _without_texture(image: Pixels, size: float) -> Pixels:
+    """The guided filter of He, Sun and Tang (2010), with the image as its own guide."""
+    mean = uniform_filter(image, WINDOW)
+    variance = (uniform_filter(image * image, WINDOW) - mean * mean).mean(axis=2, keepdims=True).clip(0)
+    lost = np.float32(size**2) / (variance + np.float32(size**2))
+    return image - uniform_filter(lost, WINDOW) * image + uniform_filter(lost * mean, WINDOW)
