@@ -1,5 +1,6 @@
 """Draw the README's picture with the shipped models: `python tools/draw_gallery.py`."""
 
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_training.data.noise import camera
 
 WIDTH, HEIGHT, GAP = 300, 200, 4
+SCALES = (2,)
 
 
 def panels() -> dict[str, NDArray[np.uint8]]:
@@ -20,13 +22,23 @@ def panels() -> dict[str, NDArray[np.uint8]]:
     found = {name: image[160:360, 230:530] for name, image in found.items()}
     noisy = from_float(camera(to_float(photo), 14, np.random.default_rng(3)), photo.dtype)
     found |= {"camera noise": noisy[60:260, 150:450], "denoise": load("denoise")(noisy)[60:260, 150:450]}
-    small = np.asarray(Image.open(PHOTO).resize((150, 100), Image.Resampling.BICUBIC))
-    enlarged = {"a quarter of the size": small.repeat(4, 0).repeat(4, 1), "sr4": load("sr4")(small)}
-    return found | {name: image[160:360, 160:460] for name, image in enlarged.items()}
+    saved = _as_jpeg(Image.open(PHOTO), 10)
+    found |= {"JPEG, quality 10": saved[60:260, 150:450], "dejpeg": load("dejpeg")(saved)[60:260, 150:450]}
+    for scale in SCALES:
+        small = _as_jpeg(Image.open(PHOTO).reduce(scale), 75)
+        enlarged = {f"a JPEG of 1/{scale} the size": small.repeat(scale, 0).repeat(scale, 1)}
+        enlarged[f"enlarge{scale}"] = load(f"enlarge{scale}")(small)
+        found |= {name: image[160:360, 160:460] for name, image in enlarged.items()}
+    return found
+
+
+def _as_jpeg(image: Image.Image, quality: int) -> NDArray[np.uint8]:
+    image.save(file := BytesIO(), "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
 
 
 def main() -> None:
-    sheet = Image.new("RGB", (4 * (WIDTH + GAP) - GAP, 2 * HEIGHT + GAP), "white")
+    sheet = Image.new("RGB", (4 * (WIDTH + GAP) - GAP, 3 * (HEIGHT + GAP) - GAP), "white")
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
     for index, (name, panel) in enumerate(panels().items()):
         x, y = index % 4 * (WIDTH + GAP), index // 4 * (HEIGHT + GAP)

@@ -18,7 +18,6 @@ from ..batch.inputs import STREAM
 from ..batch.jobs import Outcome, Settings
 from ..batch.progress import ProgressBar
 from ..choices import BACKENDS, PRECISIONS
-from ..exports.shipped import shipped_names
 from ..images import formats
 from ..images.limits import MAX_PIXELS
 from . import console
@@ -32,14 +31,13 @@ from .values import MODEL, PATH_TEXT, POSITIVE, Value
 if TYPE_CHECKING:
     from ..running.engine import Engine
 
-_ENLARGER = "enlarge2" if "enlarge2" in shipped_names() else "sr2"
 _EXAMPLES = f"""models, for --engine:
 {model_list()}
 
 examples:
   pnen-infer photo.jpg                          writes photo_l0.jpg
   pnen-infer --engine denoise photo.jpg         writes photo_denoise.jpg
-  pnen-infer --engine denoise,{_ENLARGER} photo.jpg --width 3000
+  pnen-infer --engine denoise,enlarge2 photo.jpg --width 3000
   pnen-infer --engine l0.plan img.png -o smooth.png
   pnen-infer photos -r -o smoothed --skip-existing
   pnen-infer --strength 2 clip.mp4              writes clip_l0.mp4
@@ -48,7 +46,7 @@ examples:
 
 _HINTS = {
     "--model": "--engine chooses the model, and --help lists them",
-    "--scale": f"a model enlarges by the number in its name, as --engine {_ENLARGER} does, and --width sets any size",
+    "--scale": "a model enlarges by the number in its name, as --engine enlarge2 does, and --width sets any size",
 }
 _SECONDS_TO_STOP = 3
 

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import onnxruntime
 import pytest
+from PIL import Image
 from tiny import planes
 
 import pnen_runtime
@@ -15,11 +16,13 @@ from pnen_export.cli.export import main as export
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.shipped import FOLDER, shipped_names
 from pnen_runtime.images import write_image
-from pnen_runtime.pixels.conversion import to_float
+from pnen_runtime.pixels.conversion import LUMA, to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_training.checkpoint import read_checkpoint
+from pnen_training.data import jpeg
 from pnen_training.data.noise import gaussian
+from pnen_training.data.shrinking import resized
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_batch, run_model
 from pnen_training.evaluation.scoring import evaluate, mean_score
@@ -44,9 +47,11 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 
 
 SCORES = {
+    "dejpeg": 31.12,
     "denoise": 32.65,
     "denoise30": 30.89,
     "denoise50": 28.47,
+    "enlarge2": 33.76,
     "l0": 36.19,
     "l0-pnen": 35.22,
     "l0-tiny": 34.79,
@@ -58,12 +63,13 @@ SCORES = {
     "wmf": 36.94,
 }
 """PSNR on a part of the sample photo. New weights change their row."""
+KNOWN_DAMAGE = {"denoise-blind": Task("denoise", {"sigma": 25}), "dejpeg": Task("jpeg", {"quality": 20})}
 
 
 @pytest.mark.parametrize("name", shipped_names())
 def test_each_model_keeps_its_score(name):
     checkpoint = read_checkpoint(name)
-    task = Task("denoise", {"sigma": 25}) if checkpoint.task.name == "denoise-blind" else checkpoint.task
+    task = KNOWN_DAMAGE.get(checkpoint.task.name, checkpoint.task)
     source, target = task.pair(photo(Task("pairs"), checkpoint.model.config.channels)[100:292, 200:452])
     result = pnen_runtime.load(name, precision="fp32")(task.add_noise(source, np.random.default_rng(0)))
     assert psnr(result, to_float(target)) == pytest.approx(SCORES[name], abs=0.05)
@@ -100,6 +106,13 @@ def test_a_plain_image_stays_plain_up_to_its_corners(name):
         assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
 
 
+@pytest.mark.parametrize("name", ["dejpeg", "enlarge2"])
+def test_an_exact_u_gives_a_plain_image_back(name):
+    engine = pnen_runtime.load(name, precision="fp32")
+    for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
+        assert np.abs(engine(np.full((70, 90, 3), colour)) - colour).max() * 255 < 0.05, colour
+
+
 @pytest.mark.parametrize("shift", [128, 40])  # the second is off the grid of the windows
 def test_the_windows_do_not_show_when_a_photo_moves(l0, shift):
     scene = np.pad(PHOTO[:300, 100:400], ((256, 128), (256, 128), (0, 0)), "symmetric")
@@ -125,6 +138,26 @@ def test_denoise_needs_no_setting(sigma, least, channels):
 def test_enlarging_beats_bicubic(scale):
     small, large = Task("sr", {"scale": scale}).pair(PHOTO[100:292, 200:452])
     assert psnr(pnen_runtime.load(f"sr{scale}")(small), large) > psnr(bicubic(small, *large.shape[:2]), large) + 1.5
+
+
+@pytest.mark.parametrize(("quality", "corner"), [(10, (0, 0)), (40, (0, 0)), (20, (3, 5))])
+def test_dejpeg_needs_no_setting(quality, corner):
+    clean = PHOTO[100:292, 200:456]
+    saved = jpeg.saved(clean, quality, top=corner[0], left=corner[1])
+    assert psnr(pnen_runtime.load("dejpeg")(saved), clean) > psnr(saved, clean) + 1
+
+
+def test_dejpeg_leaves_a_clean_picture_alone():
+    clean = resized(PHOTO, 200, 300, Image.Resampling.BOX)  # the photo is itself a JPEG
+    assert psnr(pnen_runtime.load("dejpeg")(clean) @ LUMA, clean @ LUMA) >= 42
+
+
+@pytest.mark.parametrize("scale", [2])
+def test_enlarging_a_jpeg_beats_lanczos(scale):
+    large = PHOTO[100:292, 200:456]
+    small = jpeg.saved(resized(large, 192 // scale, 256 // scale, Image.Resampling.BOX), 75)
+    lanczos = resized(small, 192, 256, Image.Resampling.LANCZOS)
+    assert psnr(pnen_runtime.load(f"enlarge{scale}")(small), large) > psnr(lanczos, large) + 0.7
 
 
 def test_tiles_match_the_whole_image(l0):
