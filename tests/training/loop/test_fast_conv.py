@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from pnen_runtime.hardware import cpu_has
-from pnen_training.loop.fast_conv import fast_convolutions, unit
+from pnen_training.loop.fast_conv import fast_convolutions, winograd
 from pnen_training.models.unet import ResidualUnit
 
 
@@ -42,40 +42,27 @@ def test_winograd_training_matches_pytorchs_convolution_and_gradients(inputs, ou
         assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))
 
 
-@needs("avx2")
-@given(st.sampled_from([16, 32, 48]), st.integers(1, 3), st.integers(1, 30), st.integers(1, 30))
-def test_the_winograd_unit_matches_pytorch_and_its_gradients(channels, batch, height, width):
+@pytest.mark.parametrize(
+    ("dtype", "error"),
+    [
+        pytest.param(torch.float32, 1e-5, marks=needs("avx2")),
+        pytest.param(torch.bfloat16, 0.03, marks=needs("avx512_bf16")),
+    ],
+)
+@given(
+    st.sampled_from([16, 32, 48, 64, 80]), st.integers(1, 3), st.integers(1, 30), st.integers(1, 30), st.integers(1, 2)
+)
+def test_the_fused_unit_matches_pytorch_and_its_gradients(dtype, error, channels, batch, height, width, threads):
     torch.manual_seed(0)
     module = ResidualUnit(channels)
-    with torch.no_grad():  # odd sixteenths before the ReLU, so that rounding cannot change its decisions
-        module.first.weight.copy_(torch.randint_like(module.first.weight, -1, 2) / 8)
+    with torch.no_grad():  # few terms, and odd sixteenths before the ReLU, so that rounding cannot change its decisions
+        weight = module.first.weight
+        weight.copy_(torch.randint_like(weight, -1, 2) * (torch.rand_like(weight) < 0.5 / channels) / 8)
         module.first.bias.fill_(1 / 16)
+        module.second.weight.normal_()
         module.second.bias.normal_()
     x = torch.randint(-1, 2, (batch, channels, height, width)).float().requires_grad_()
-    upstream = torch.randn_like(x)
-
-    def results():
-        y = module(x)
-        return y, *torch.autograd.grad(y, [x, *module.parameters()], upstream)
-
-    expected = results()
-    with fast_convolutions(module, torch.float32):
-        found = results()
-    assert "WinogradUnit" in found[0].grad_fn.name()
-    for ours, theirs in zip(found, expected, strict=True):
-        assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))
-
-
-@needs("avx512_bf16")
-@given(
-    st.sampled_from([16, 32, 48, 64, 80]), st.integers(1, 3), st.integers(1, 20), st.integers(1, 20), st.integers(1, 2)
-)
-def test_the_fused_unit_matches_pytorch_and_its_gradients(channels, batch, height, width, threads):
-    torch.manual_seed(0)
-    module = ResidualUnit(channels)
-    for weight in module.parameters():  # exact in BF16, so that both sides' ReLUs take the same decisions
-        weight.data = (weight + 0.05 * torch.randn_like(weight)).detach().bfloat16().float()
-    x, upstream = (torch.randn(batch, channels, height, width).bfloat16().float().requires_grad_() for _ in range(2))
+    upstream = torch.randn_like(x).to(dtype)
 
     def results():
         y = module(x)
@@ -83,10 +70,10 @@ def test_the_fused_unit_matches_pytorch_and_its_gradients(channels, batch, heigh
 
     expected, before = results(), torch.get_num_threads()
     torch.set_num_threads(threads)
-    with patch.object(unit, "pays", return_value=True), fast_convolutions(module, torch.bfloat16):
+    with patch.object(winograd, "pays", return_value=True), fast_convolutions(module, dtype):
         found = results()
-        assert torch.equal(module.eval()(x), expected[0])
+        assert (module.eval()(x) - expected[0]).norm() <= 1e-5 * expected[0].norm()
     torch.set_num_threads(before)
-    assert found[0].dtype == torch.bfloat16
+    assert "WinogradUnit" in found[0].grad_fn.name() and found[0].dtype == dtype
     for ours, theirs in zip(found, expected, strict=True):
-        assert (ours - theirs).norm() <= 0.01 * theirs.norm()
+        assert (ours - theirs).norm() <= error * theirs.norm()

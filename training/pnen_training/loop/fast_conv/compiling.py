@@ -18,11 +18,11 @@ HEADERS = native.FOLDER / "kernels"
 
 
 @cache
-def compiled(name: str) -> ctypes.CDLL | None:
+def compiled(name: str, *flags: str) -> ctypes.CDLL | None:
     """`NAME.c` of this folder, with the headers that it shares with libpnen; None if it cannot be built."""
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name(f"{name}.c"), Path(folder, f"{name}.so")
-        command = [os.environ.get("CC", "cc"), *FLAGS, f"-I{HEADERS}", str(source), "-o", str(library)]
+        command = [os.environ.get("CC", "cc"), *FLAGS, *flags, f"-I{HEADERS}", str(source), "-o", str(library)]
         try:
             subprocess.run(command, check=True, capture_output=True)
             return ctypes.CDLL(str(library))

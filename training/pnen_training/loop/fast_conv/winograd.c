@@ -1,136 +1,284 @@
-/* A 3×3 convolution and its weight gradient, for training on a CPU. `winograd.py` calls it. */
+/* A 3×3 convolution and its gradients by Winograd, for training on a CPU. `winograd.py` calls it.
+ * Features are N×H×W×C, in BF16 with BF16_PRODUCTS and else in FP32. Channel counts are multiples of 16. */
 #include <omp.h>
-#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "arithmetic/multiply.h"
 #include "arithmetic/winograd.h"
 
-/* Tiles in flight, so that a thread's buffers stay in cache. SKEW keeps the 36 points off one cache set. */
-enum { FORWARD_TILES = 18, GRADIENT_TILES = 24, SKEW = 16 };
-enum { PANEL = 16, VECTORS = PANEL / LANES }; /* channel counts are multiples of PANEL */
+#ifdef BF16_PRODUCTS
+typedef bf16 feature;
 
-static float *new_floats(ptrdiff_t count) {
-    float *floats = aligned_alloc(64, count * sizeof(float));
-    return floats ? memset(floats, 0, count * sizeof(float)) : NULL;
+INLINE vec load(const feature *x) {
+    return (vec)(widen(x) << 16);
 }
 
-/* The products leave memory idle, so turn `turn` of `turns` asks for its share of the pixels of `tiles` tiles from
- * `first` on. A patch is narrow, so those are about one run of the image. The run may pass its end. */
-INLINE void fetch_share(const geometry *g, const float *image, ptrdiff_t channels, ptrdiff_t first, int tiles, int turn,
-                        int turns) {
-    const ptrdiff_t share = (16 * tiles + turns - 1) / turns * channels;
-    const uintptr_t start = (uintptr_t)image + sizeof(float) * ((16 * first + 4 * g->width) * channels + turn * share);
-    for (ptrdiff_t i = 0; i < share; i += 16) __builtin_prefetch((const void *)(start + i * sizeof(float)), 0, 2);
+INLINE vec as_word(const vec x[PACKED]) {
+    return (vec)to_pairs(x[0], x[1]);
 }
+#else
+typedef float feature;
+
+INLINE vec load(const feature *x) {
+    return VEC(x);
+}
+
+INLINE vec as_word(const vec x[PACKED]) {
+    return x[0];
+}
+#endif
+
+INLINE void store(feature *y, vec x) {
+    put_operands((float *)y, x);
+}
+
+/* A group of tiles is convolved at a time, and the filter's gradient is summed over a block of them, so that each
+ * thread's buffers stay in the cache. SKEW keeps the 36 points off one cache set. */
+enum { GROUP = (LANES == 16 ? 1 : 3) * ROWS, BLOCK = 36, SKEW = 16 * PACKED };
 
 /* What becomes of a result. ADD adds `other`, and MASK keeps it where `other` is positive: a ReLU's gradient. */
 enum { PLAIN, RELU, ADD, MASK };
 
-INLINE vec ended(int ending, vec y, const float *other, ptrdiff_t at) {
-    if (ending == MASK) return (vec)((bits)y & (bits)(VEC(other + at) > 0));
-    if (ending == RELU) return at_least((vec){0}, y);
-    if (ending == ADD) return y + VEC(other + at);
-    return y;
+/* y = ending(conv(x) + bias). With `sums`, x is the gradient of a layer's result, and `source` that layer's input. */
+typedef struct {
+    geometry g;
+    ptrdiff_t inputs, outputs, ending, threads;
+    const float *weight; /* 9×inputs×outputs */
+    const float *bias;
+    const feature *x, *other, *source;
+    feature *y;
+    float *sums; /* for each thread, the gradients of the transformed filter, 36×inputs×outputs, and of the bias */
+} job;
+
+/* One thread's. The first three have a step between their points, each of which holds a row for each tile. */
+typedef struct {
+    feature *x, *source;
+    float *products;
+    ptrdiff_t x_step, source_step, products_step;
+    float *words, *sums;
+    const feature *zeros;
+} buffers;
+
+/* G·g */
+INLINE void filter_line(const vec g[3], vec *out, ptrdiff_t step) {
+    const float p = 1 / (2 * P * P * (P * P - Q * Q)), q = 1 / (2 * Q * Q * (Q * Q - P * P));
+    out[0] = g[0] * (1 / (P * P * Q * Q));
+    out[step] = p * (g[0] + P * g[1] + P * P * g[2]);
+    out[2 * step] = p * (g[0] - P * g[1] + P * P * g[2]);
+    out[3 * step] = q * (g[0] + Q * g[1] + Q * Q * g[2]);
+    out[4 * step] = q * (g[0] - Q * g[1] + Q * Q * g[2]);
+    out[5 * step] = g[2];
 }
 
-/* y = ending(conv(x) + bias). `filter` is 36×inputs×outputs, already transformed. Returns 0 unless memory ran out. */
-int forward(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, int ending, const float *x, const float *filter,
-            const float *bias, const float *other, float *y, int threads) {
-    const ptrdiff_t count = tile_count(g), v_step = FORWARD_TILES * inputs + SKEW, m_step = FORWARD_TILES * outputs + SKEW;
-    const ptrdiff_t each = POINTS * (v_step + m_step + inputs);
-    float *scratch = new_floats(threads * each);
-    if (!scratch) return 1;
-#pragma omp parallel for num_threads(threads)
-    for (ptrdiff_t first = 0; first < count; first += FORWARD_TILES) {
-        float *v = scratch + omp_get_thread_num() * each, *m = v + POINTS * v_step, *spare = m + POINTS * m_step;
-        const ptrdiff_t tiles = count - first < FORWARD_TILES ? count - first : FORWARD_TILES;
-        for (ptrdiff_t t = 0; t < tiles; t++)
-            transform_input(g, tile_at(g, first + t), x, inputs, spare, v + t * inputs, v_step, LANES);
-        for (int p = 0; p < POINTS; p++)
-            for (ptrdiff_t t = 0; t < tiles; t += ROWS) {
-                const int turns = POINTS * FORWARD_TILES / ROWS, turn = (p * FORWARD_TILES + t) / ROWS;
-                fetch_share(g, x, inputs, first + FORWARD_TILES, FORWARD_TILES, turn, turns);
-                fetch_share(g, y, outputs, first, FORWARD_TILES, turn, turns);
-                if (ending == ADD || ending == MASK) fetch_share(g, other, outputs, first, FORWARD_TILES, turn, turns);
-                for (ptrdiff_t o = 0; o < outputs; o += PANEL)
-                    multiply(ROWS, VECTORS, inputs, (matrix){v + p * v_step + t * inputs, inputs, 1},
-                             filter + p * inputs * outputs + o, outputs, m + p * m_step + t * outputs + o, outputs, false);
+/* G·g·Gᵀ: for each point and word of inputs, a row of outputs. */
+static void transform_filter(const job *j, float *filter) {
+    const ptrdiff_t tap = j->inputs * j->outputs;
+    for (ptrdiff_t i = 0; i < j->inputs; i += PACKED)
+        for (ptrdiff_t o = 0; o < j->outputs; o += LANES) {
+            vec points[POINTS][PACKED], half[6][3], line[3];
+            for (int k = 0; k < PACKED; k++) {
+                for (int col = 0; col < 3; col++) {
+                    for (int row = 0; row < 3; row++)
+                        line[row] = VEC(j->weight + (3 * row + col) * tap + (i + k) * j->outputs + o);
+                    filter_line(line, &half[0][0] + col, 3);
+                }
+                for (int row = 0; row < 6; row++) filter_line(half[row], &points[0][0] + 6 * row * PACKED + k, PACKED);
             }
-        for (ptrdiff_t t = 0; t < tiles; t++) {
-            const tile here = tile_at(g, first + t);
-            ptrdiff_t at[16];
-            for (int i = 0; i < 16; i++) at[i] = pixel_at(g, here, i / 4, i % 4) * outputs;
-            for (ptrdiff_t o = 0; o < outputs; o += LANES) {
-                vec out[4][4];
-                transform_output(m + t * outputs + o, m_step, out);
-                UNROLLED for (int i = 0; i < 16; i++)
-                    if (at[i] >= 0) VEC(y + at[i] + o) = ended(ending, out[i / 4][i % 4] + VEC(bias + o), other, at[i] + o);
-            }
+            for (int p = 0; p < POINTS; p++)
+                VEC(filter + p * (tap / PACKED + SKEW) + i / PACKED * j->outputs + o) = as_word(points[p]);
+        }
+}
+
+/* C (+)= A·B for any number of columns. `rows` and `accumulate` must be constants. */
+INLINE void multiply_wide(int rows, ptrdiff_t columns, ptrdiff_t depth, matrix a, const float *b, float *c,
+                          bool accumulate) {
+    for (ptrdiff_t o = 0, left; (left = (columns - o) / LANES) > 0;) {
+        const int vectors = left <= MOST_VECTORS ? left : left == MOST_VECTORS + 1 ? MOST_VECTORS - 1 : MOST_VECTORS;
+        UNROLLED for (int known = 1; known <= MOST_VECTORS; known++) {
+            if (vectors == known) multiply(rows, known, depth, a, b + o, columns, c + o, columns, accumulate);
+        }
+        o += vectors * LANES;
+    }
+}
+
+/* Bᵀ·d·B of a tile's 6×6 pixels. Their middle adds to the bias's gradient, if there is one. */
+APART void transform_pixels(const job *j, const buffers *b, const ptrdiff_t at[6][6], feature *out) {
+    const ptrdiff_t channels = j->inputs, step = b->x_step;
+    const feature *pixels[6][6];
+    float *bias = b->sums ? b->sums + POINTS * channels * j->outputs : NULL;
+    for (int i = 0; i < POINTS; i++)
+        pixels[i / 6][i % 6] = at[i / 6][i % 6] < 0 ? b->zeros : j->x + at[i / 6][i % 6] * channels;
+    for (ptrdiff_t c = 0; c < channels; c += LANES) {
+        vec half[6][6], line[6], total = {0};
+        UNROLLED for (int col = 0; col < 6; col++) {
+            UNROLLED for (int row = 0; row < 6; row++) line[row] = load(pixels[row][col] + c);
+            if (col % 5) total += (line[1] + line[2]) + (line[3] + line[4]);
+            input_line(line, &half[0][0] + col, 6);
+        }
+        if (bias) VEC(bias + c) += total;
+        feature *to = out + c;
+        UNROLLED for (int row = 0; row < 6; row++) {
+            input_line(half[row], line, 1);
+            UNROLLED for (int col = 0; col < 6; col++, to += step) store((feature *)opaque((float *)to), line[col]);
         }
     }
-    free(scratch);
-    return 0;
 }
 
 /* A·d, the adjoint of `output_line` */
-INLINE void gradient_line(const vec d[4], float *out, ptrdiff_t step) {
+INLINE void source_line(const vec d[4], vec *out, ptrdiff_t step) {
     vec a = d[0] + P * P * d[2], b = P * d[1] + P * P * P * d[3];
     vec c = d[0] + Q * Q * d[2], e = Q * d[1] + Q * Q * Q * d[3];
-    VEC(out) = d[0];
-    VEC(out + step) = a + b;
-    VEC(out + 2 * step) = a - b;
-    VEC(out + 3 * step) = c + e;
-    VEC(out + 4 * step) = c - e;
-    VEC(out + 5 * step) = d[3];
+    out[0] = d[0];
+    out[step] = a + b;
+    out[2 * step] = a - b;
+    out[3 * step] = c + e;
+    out[4 * step] = c - e;
+    out[5 * step] = d[3];
 }
 
-/* Adds the gradients of the transformed filter and of the bias to `sums`: for each thread, 36×inputs + 1 rows of
- * `outputs` floats. Returns 0 unless memory ran out. */
-int filter_gradient(const geometry *g, ptrdiff_t inputs, ptrdiff_t outputs, const float *x, const float *dy,
-                    float *sums, int threads) {
-    const ptrdiff_t count = tile_count(g), v_step = GRADIENT_TILES * inputs + SKEW, m_step = GRADIENT_TILES * outputs + SKEW;
-    const ptrdiff_t each = POINTS * (v_step + m_step + inputs) + outputs;
-    float *scratch = new_floats(threads * each);
-    if (!scratch) return 1;
-#pragma omp parallel for num_threads(threads)
-    for (ptrdiff_t first = 0; first < count; first += GRADIENT_TILES) {
-        float *v = scratch + omp_get_thread_num() * each, *m = v + POINTS * v_step, *zeros = m + POINTS * m_step;
-        float *spare = zeros + outputs;
-        float *sum = sums + omp_get_thread_num() * (POINTS * inputs + 1) * outputs, *bias = sum + POINTS * inputs * outputs;
-        const ptrdiff_t tiles = count - first < GRADIENT_TILES ? count - first : GRADIENT_TILES;
-        for (ptrdiff_t t = 0; t < tiles; t++) {
-            const tile here = tile_at(g, first + t);
-            transform_input(g, here, x, inputs, spare, v + t * inputs, v_step, LANES);
-            const float *pixels[4][4];
-            for (int i = 0; i < 16; i++) {
-                ptrdiff_t at = pixel_at(g, here, i / 4, i % 4);
-                pixels[i / 4][i % 4] = at < 0 ? zeros : dy + at * outputs;
-            }
-            for (ptrdiff_t o = 0; o < outputs; o += LANES) {
-                vec half[6][4], line[4];
-                for (int j = 0; j < 4; j++) {
-                    for (int i = 0; i < 4; i++) line[i] = VEC(pixels[i][j] + o);
-                    VEC(bias + o) += line[0] + line[1] + line[2] + line[3];
-                    gradient_line(line, (float *)&half[0][j], 4 * LANES);
-                }
-                for (int i = 0; i < 6; i++) gradient_line(half[i], m + 6 * i * m_step + t * outputs + o, m_step);
-            }
-        }
-        for (int p = 0; p < POINTS; p++)
-            for (ptrdiff_t o = 0; o < outputs; o += PANEL) {
-                const float *a = v + p * v_step, *b = m + p * m_step + o;
-                float *c = sum + p * inputs * outputs + o;
-                const int turns = POINTS * outputs / PANEL, turn = (p * outputs + o) / PANEL;
-                fetch_share(g, x, inputs, first + GRADIENT_TILES, GRADIENT_TILES, turn, turns);
-                fetch_share(g, dy, outputs, first + GRADIENT_TILES, GRADIENT_TILES, turn, turns);
-                ptrdiff_t i = 0;
-                for (; i + ROWS <= inputs; i += ROWS)
-                    multiply(ROWS, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, true);
-                for (; i < inputs; i += 2) multiply(2, VECTORS, tiles, (matrix){a + i, 1, inputs}, b, outputs, c + i * outputs, outputs, true);
-            }
+/* A·d·Aᵀ of the source's 4×4 pixels. */
+APART void transform_source(const job *j, const buffers *b, const ptrdiff_t at[6][6], feature *out) {
+    const ptrdiff_t channels = j->outputs, step = b->source_step;
+    const feature *pixels[4][4];
+    for (int i = 0; i < 16; i++) {
+        const ptrdiff_t here = at[i / 4 + 1][i % 4 + 1];
+        pixels[i / 4][i % 4] = here < 0 ? b->zeros : j->source + here * channels;
     }
-    free(scratch);
+    for (ptrdiff_t c = 0; c < channels; c += LANES) {
+        vec half[6][4], line[6];
+        UNROLLED for (int col = 0; col < 4; col++) {
+            UNROLLED for (int row = 0; row < 4; row++) line[row] = load(pixels[row][col] + c);
+            source_line(line, &half[0][0] + col, 4);
+        }
+        feature *to = out + c;
+        UNROLLED for (int row = 0; row < 6; row++) {
+            source_line(half[row], line, 1);
+            UNROLLED for (int col = 0; col < 6; col++, to += step) store((feature *)opaque((float *)to), line[col]);
+        }
+    }
+}
+
+INLINE void finish_as(int ending, const job *j, const ptrdiff_t at[6][6], const float *products, ptrdiff_t step) {
+    const ptrdiff_t channels = j->outputs;
+    const feature *other = j->other;
+    feature *y = j->y;
+    for (ptrdiff_t o = 0; o < channels; o += LANES) {
+        const vec bias = VEC(j->bias + o);
+        vec out[4][4];
+        transform_output(products + o, step, out);
+        UNROLLED for (int i = 0; i < 16; i++) {
+            const ptrdiff_t here = at[i / 4 + 1][i % 4 + 1] * channels + o;
+            if (here < 0) continue;
+            vec value = out[i / 4][i % 4] + bias;
+            if (ending == MASK) value = (vec)((bits)value & (bits)(load(other + here) > 0));
+            if (ending == RELU) value = at_least((vec){0}, value);
+            if (ending == ADD) value += load(other + here);
+            store(y + here, value);
+        }
+    }
+}
+
+APART void finish(const job *j, const ptrdiff_t at[6][6], const float *products, ptrdiff_t step) {
+    UNROLLED for (int known = PLAIN; known <= MASK; known++) {
+        if (j->ending == known) finish_as(known, j, at, products, step);
+    }
+}
+
+/* The products leave memory idle, so point `p` asks for its share of the pixels of the group at tile `first`. A patch
+ * is narrow, so those are about one run of the image. The run may pass its end. */
+INLINE void fetch_share(const job *j, const feature *image, ptrdiff_t channels, ptrdiff_t first, int p) {
+    const ptrdiff_t pixel = channels * sizeof(feature), share = round_up(16 * GROUP * pixel / POINTS, 64);
+    const uintptr_t start = (uintptr_t)image + (16 * first + 4 * j->g.width) * pixel + p * share;
+    for (ptrdiff_t i = 0; image && i < share; i += 64) __builtin_prefetch((const void *)(start + i), 0, 2);
+}
+
+APART void multiply_group(const job *j, const buffers *b, const float *filter, const feature *x, ptrdiff_t first) {
+    const ptrdiff_t depth = j->inputs / PACKED, outputs = j->outputs;
+    for (int p = 0; p < POINTS; p++, x += b->x_step, filter += depth * outputs + SKEW) {
+        fetch_share(j, j->x, j->inputs, first + GROUP, p);
+        fetch_share(j, j->y, outputs, first, p);
+        fetch_share(j, j->other, outputs, first, p);
+        if (j->source != j->other) fetch_share(j, j->source, outputs, first, p);
+        for (int t = 0; t < GROUP; t += ROWS)
+            multiply_wide(ROWS, outputs, depth, (matrix){(const float *)x + t * depth, depth, 1}, filter,
+                          b->products + p * b->products_step + t * outputs, false);
+    }
+}
+
+/* Convolves `count` ≤ GROUP tiles from `first` on. Their transforms stay in the buffers, from the row `row` on. */
+static void convolve_group(const job *j, const buffers *b, const float *filter, ptrdiff_t first, ptrdiff_t count,
+                           ptrdiff_t row) {
+    ptrdiff_t at[GROUP][6][6];
+    tile here = tile_at(&j->g, first);
+    for (ptrdiff_t t = 0; t < count; t++, here = next_tile(&j->g, here, first + t)) {
+        UNROLLED for (int y = 0; y < 6; y++) {
+            UNROLLED for (int x = 0; x < 6; x++) at[t][y][x] = pixel_at(&j->g, here, y - 1, x - 1);
+        }
+        transform_pixels(j, b, at[t], b->x + (row + t) * j->inputs);
+        if (b->sums) transform_source(j, b, at[t], b->source + (row + t) * j->outputs);
+    }
+    multiply_group(j, b, filter, b->x + row * j->inputs, first);
+    for (ptrdiff_t t = 0; t < count; t++) finish(j, at[t], b->products + t * j->outputs, b->products_step);
+}
+
+/* The filter's gradient sums over tiles, so in BF16 a word must hold one channel of two tiles. */
+INLINE const float *across_tiles(const feature *rows, ptrdiff_t count, ptrdiff_t channels, float *words) {
+#ifdef BF16_PRODUCTS
+    for (ptrdiff_t t = 0; t < count; t += 2, rows += 2 * channels)
+        for (ptrdiff_t c = 0; c < channels; c += LANES) {
+            const bits second = t + 1 < count ? widen(rows + channels + c) << 16 : (bits){0};
+            VEC(words + t / 2 * channels + c) = (vec)(widen(rows + c) | second);
+        }
+    return words;
+#else
+    return rows;
+#endif
+}
+
+APART void add_to_gradient(const job *j, const buffers *b, ptrdiff_t count) {
+    const ptrdiff_t inputs = j->inputs, outputs = j->outputs, depth = (count + PACKED - 1) / PACKED;
+    for (int p = 0; p < POINTS; p++) {
+        const float *x = across_tiles(b->x + p * b->x_step, count, inputs, b->words);
+        const float *source = across_tiles(b->source + p * b->source_step, count, outputs, b->words + depth * inputs);
+        float *sums = b->sums + p * inputs * outputs;
+        ptrdiff_t i = 0;
+        for (; (inputs - i) % 4 || inputs - i >= 2 * ROWS; i += ROWS)
+            multiply_wide(ROWS, outputs, depth, (matrix){x + i, 1, inputs}, source, sums + i * outputs, true);
+        for (; i < inputs; i += 4)
+            multiply_wide(4, outputs, depth, (matrix){x + i, 1, inputs}, source, sums + i * outputs, true);
+    }
+}
+
+/* Returns 0 unless memory ran out. */
+int convolve(const job *j) {
+    const ptrdiff_t inputs = j->inputs, outputs = j->outputs, tiles = tile_count(&j->g), block = j->sums ? BLOCK : GROUP;
+    const buffers steps = {.x_step = block * inputs + SKEW,
+                           .source_step = j->sums ? block * outputs + SKEW : 0,
+                           .products_step = GROUP * outputs + 16};
+    const ptrdiff_t operands = POINTS * (steps.x_step + steps.source_step) / PACKED, words = BLOCK * (inputs + outputs);
+    const ptrdiff_t each = operands + POINTS * steps.products_step + words + inputs + outputs;
+    const ptrdiff_t filter_floats = POINTS * (inputs * outputs / PACKED + SKEW);
+    float *filter = aligned_alloc(64, (filter_floats + j->threads * each) * sizeof(float));
+    if (!filter) return 1;
+    transform_filter(j, filter);
+#pragma omp parallel num_threads(j->threads)
+    {
+        buffers b = steps;
+        b.x = memset(filter + filter_floats + omp_get_thread_num() * each, 0, each * sizeof(float));
+        b.source = b.x + POINTS * b.x_step;
+        b.products = (float *)b.x + operands;
+        b.words = b.products + POINTS * b.products_step;
+        b.zeros = (const feature *)(b.words + words);
+        b.sums = j->sums ? j->sums + omp_get_thread_num() * (POINTS * outputs + 1) * inputs : NULL;
+#pragma omp for schedule(static)
+        for (ptrdiff_t first = 0; first < tiles; first += block) {
+            const ptrdiff_t count = smaller(block, tiles - first);
+            for (ptrdiff_t t = 0; t < count; t += GROUP)
+                convolve_group(j, &b, filter, first + t, smaller(GROUP, count - t), t);
+            if (b.sums) add_to_gradient(j, &b, count);
+        }
+    }
+    free(filter);
     return 0;
 }

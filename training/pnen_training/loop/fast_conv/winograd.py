@@ -1,4 +1,4 @@
-"""3×3 convolutions by Winograd, for FP32 training on CPUs with AVX2."""
+"""3×3 convolutions by Winograd, for training in FP32 on CPUs with AVX2, and in BF16 on those with AVX512-BF16."""
 
 import ctypes
 from collections.abc import Callable
@@ -19,37 +19,53 @@ from .compiling import compiled
 PANEL = 16
 PLAIN, RELU, ADD, MASK = range(4)
 """As in `winograd.c`."""
+_FLIPPED = FILTER.T.flip(0)
 
 
-def _call(name: str, x: Tensor, outputs: int, dilation: int, *arguments: Tensor | int) -> None:
-    batch, inputs, height, width = x.shape
-    geometry = (ctypes.c_ssize_t * 4)(batch, height, width, dilation)
-    values = (ctypes.c_void_p(value.data_ptr()) if isinstance(value, Tensor) else value for value in arguments)
-    sizes = (ctypes.c_ssize_t(inputs), ctypes.c_ssize_t(outputs))
-    if getattr(compiled("winograd"), name)(geometry, *sizes, *values, torch.get_num_threads()):
+class _Job(ctypes.Structure):
+    _fields_ = (("sizes", ctypes.c_ssize_t * 8), ("tensors", ctypes.c_void_p * 7))
+
+
+def _library(dtype: torch.dtype) -> Any:
+    return compiled("winograd", *["-DBF16_PRODUCTS"] * (dtype == torch.bfloat16))
+
+
+def _run(
+    x: Tensor,
+    taps: Tensor,
+    bias: Tensor,
+    dilation: int,
+    ending: int,
+    other: Tensor | None,
+    source: Tensor | None = None,
+    sums: Tensor | None = None,
+) -> Tensor:
+    """`taps` is 3×3×inputs×outputs. The rest is as in the job of `winograd.c`."""
+    (batch, inputs, height, width), outputs, taps = x.shape, taps.shape[3], taps.contiguous()
+    y = torch.empty(batch, outputs, height, width, dtype=x.dtype, memory_format=torch.channels_last)
+    sizes = batch, height, width, dilation, inputs, outputs, ending, torch.get_num_threads()
+    addresses = tuple(None if each is None else each.data_ptr() for each in (taps, bias, x, other, source, y, sums))
+    if _library(x.dtype).convolve(ctypes.byref(_Job(sizes, addresses))):
         raise MemoryError
+    return y
 
 
 def _convolve(
     x: Tensor, weight: Tensor, bias: Tensor, dilation: int = 1, ending: int = PLAIN, other: Tensor | None = None
 ) -> Tensor:
-    filters = FILTER @ weight.permute(2, 3, 1, 0).reshape(9, -1)  # 36, inputs·outputs
-    y = torch.empty(len(x), len(weight), *x.shape[2:], memory_format=torch.channels_last)
-    _call("forward", x, len(weight), dilation, ending, x, filters, bias, y if other is None else other, y)
-    return y
+    return _run(x, weight.permute(2, 3, 1, 0), bias, dilation, ending, other)
 
 
 def _gradients(
     x: Tensor, weight: Tensor, dy: Tensor, dilation: int = 1, ending: int = PLAIN, other: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Those of the input, which gets the `ending`, of the weight and of the bias."""
+    """Those of the input, which gets the `ending`, of the weight and of the bias. One pass over `dy` gives all."""
     outputs, inputs = weight.shape[:2]
-    dx = _convolve(dy, weight.flip(2, 3).transpose(0, 1), torch.zeros(inputs), dilation, ending, other)
-    sums = torch.zeros(torch.get_num_threads(), 36 * inputs + 1, outputs)
-    _call("filter_gradient", x, outputs, dilation, x, dy, sums)
+    sums = torch.zeros(torch.get_num_threads(), (36 * inputs + 1) * outputs)
+    dx = _run(dy, weight.permute(2, 3, 0, 1).flip(0, 1), torch.zeros(inputs), dilation, ending, other, x, sums)
     total = sums.sum(0) if len(sums) > 1 else sums[0]
-    dw = (FILTER.T @ total[:-1].view(36, -1)).view(3, 3, inputs, outputs).permute(3, 2, 0, 1)
-    return dx, dw, total[-1].clone()
+    dw = (_FLIPPED @ total[:-outputs].view(36, -1)).view(3, 3, outputs, inputs).permute(2, 3, 0, 1)
+    return dx, dw, total[-outputs:].clone()
 
 
 class _Winograd(torch.autograd.Function):
@@ -84,8 +100,10 @@ class _WinogradUnit(torch.autograd.Function):
         return *_gradients(x, w1, dhidden, ending=ADD, other=dy), *second
 
 
-def _unit_forward(unit: ResidualUnit, x: Tensor) -> Tensor:
-    return _WinogradUnit.apply(x, *unit.weights_and_biases())
+def _unit_forward(unit: ResidualUnit, dtype: torch.dtype, x: Tensor) -> Tensor:
+    if dtype != torch.float32 and not unit.training:  # validation is in FP32, whatever the training's precision
+        return ResidualUnit.forward(unit, x)
+    return _WinogradUnit.apply(x.to(dtype), *unit.weights_and_biases())
 
 
 def _forward(layer: nn.Conv2d, x: Tensor) -> Tensor:
@@ -95,13 +113,26 @@ def _forward(layer: nn.Conv2d, x: Tensor) -> Tensor:
     return _Winograd.apply(x, weight, bias, layer.dilation[0])[:, :-spare]
 
 
-def replacement(layer: nn.Module) -> Callable[[Tensor], Tensor] | None:
-    """A faster `forward`, if `layer` has one here."""
-    if isinstance(layer, ResidualUnit):
-        return partial(_unit_forward, layer) if replacement(layer.first) else None
-    plain = type(layer).forward in (nn.Conv2d.forward, DerivedBiasConv.forward)
-    if not (plain and isinstance(layer, nn.Conv2d)) or layer.in_channels % PANEL:
-        return None
+def pays(dtype: torch.dtype) -> bool:
+    """With AMX, PyTorch's own BF16 convolutions are the faster."""
+    return cpu_has("avx2") if dtype == torch.float32 else cpu_has("avx512_bf16") and not cpu_has("amx_bf16")
+
+
+def _fits(layer: nn.Conv2d) -> bool:
+    plain = type(layer).forward in (nn.Conv2d.forward, DerivedBiasConv.forward) and not layer.in_channels % PANEL
     shape = layer.kernel_size, layer.stride, layer.padding, layer.dilation[0], layer.groups, layer.padding_mode
-    fits = shape == ((3, 3), (1, 1), layer.dilation, layer.dilation[1], 1, "zeros")
-    return partial(_forward, layer) if fits and cpu_has("avx2") and compiled("winograd") else None
+    return plain and shape == ((3, 3), (1, 1), layer.dilation, layer.dilation[1], 1, "zeros")
+
+
+def replacement(module: nn.Module, dtype: torch.dtype) -> Callable[[Tensor], Tensor] | None:
+    """A faster `forward`, if `module` has one here.
+
+    Winograd magnifies BF16's rounding. A residual unit's small change bears that, but not every layer would.
+    """
+    if isinstance(module, ResidualUnit) and _fits(module.first):
+        faster = partial(_unit_forward, module, dtype)
+    elif isinstance(module, nn.Conv2d) and _fits(module) and dtype == torch.float32:
+        faster = partial(_forward, module)
+    else:
+        return None
+    return faster if pays(dtype) and _library(dtype) else None
