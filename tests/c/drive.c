@@ -39,10 +39,11 @@ static pnen_status process(pnen_engine *engine, size_t *tiles) {
     char *in = allocate(&input, &input_size), *out = allocate(&output, &output_size);
     EXPECT(fread(in, 1, input_size, stdin) == input_size);
     pnen_settings settings = PNEN_SETTINGS_INIT;
-    settings.wrap = number("wrap"), settings.progress = note_tiles, settings.user = tiles;
+    settings.wrap = number("wrap"), settings.progress = number("on_device") ? NULL : note_tiles;
+    settings.user = tiles;
     if (text("strength")) settings.strength = atof(text("strength"));
     pnen_status status = number("on_device")
-                             ? pnen_process_on_device(engine, &input, &output, NULL, NULL)
+                             ? pnen_process_on_device(engine, &input, &output, &settings, NULL)
                              : pnen_process_with(engine, &input, number("in_place") ? &input : &output, &settings);
     fwrite(number("in_place") ? in : out, 1, output_size, stdout);
     free(in);

@@ -2,10 +2,11 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from c.programs import MODEL, OK, UNAVAILABLE
+from c.programs import ARGUMENT, MODEL, OK, UNAVAILABLE
 from tiny import noise
 
 from pnen_export.cli.export import main
@@ -59,6 +60,19 @@ def test_grey_and_enlarging_models(programs, kinds, tmp_path, kind, image):
     assert main(["--from", str(kinds[kind]), "--frames", "45x30", "-o", str(tmp_path)]) == 0
     assert compare(programs, tmp_path / f"{kind}.frames.onnx", image)
     assert not compare(programs, tmp_path / f"{kind}.json", with_opaque_alpha(FRAME))
+
+
+def test_a_strength_that_takes_two_passes_is_no_frame(programs, framed, tmp_path):
+    model = shutil.copytree(framed.parent, tmp_path / "mixing") / framed.name
+    content = json.loads(model.read_text())
+    content["model"]["strength"]["mixes"] = True
+    model.write_text(json.dumps(content))
+    model = model.with_suffix(".frames.onnx")
+    assert compare(programs, model, FRAME) and not compare(programs, model, FRAME, strength=1.5)
+    result = programs.drive(model, FRAME, backend="cpu", on_device=True, strength=1.5)
+    assert result.status == ARGUMENT and "no strength above 1" in result.error
+    with pytest.raises(ValueError, match="no strength above 1"):
+        load(model, backend="cpu")(SimpleNamespace(__dlpack_device__=lambda: (2, 0)), strength=1.5)
 
 
 def test_both_refuse_frames_without_a_size_and_the_graph_alone(programs, framed, tmp_path):

@@ -14,9 +14,9 @@ class Stretch:
     """The stretch multiplies each of these options by the strength to this power."""
     mixes: bool = False
     lesson: str | None = None
-    """Where no option follows the stretch, a function in `data` that makes a pair into one of a strength above 1.
+    """Where no option follows the stretch, a function in `data` that makes a pair for a strength above 1.
 
-    It takes the input, the target, the strength and a generator.
+    It takes a clean patch, the strength and a generator.
     """
 
 
@@ -88,7 +88,7 @@ TASKS = {
         noise="noise:unknown",
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
-        recipe=_RESTORING | {"stronger_share": 0.15},
+        recipe=_RESTORING | {"stronger_share": 0.12},
         unet_recipe=_U_RESTORING,
     ),
     "jpeg": TaskKind(

@@ -14,7 +14,7 @@ from pnen_runtime.exports.manifest import Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_runtime.running.arrays import Network, run_tiled
-from pnen_runtime.running.strength import served_strengths, with_strength
+from pnen_runtime.running.strength import one_pass, served_strengths
 
 from ..gate import Judge, Pair
 
@@ -36,7 +36,7 @@ class FrameGate(Judge):
         pictures = {"all samples in one frame": _mosaic(self._samples, shape)} if shape else self._samples
         trials = {}
         for strength in dict.fromkeys((1.0, *served_strengths(self._spec))):
-            network = with_strength(self._reference, self._spec.strength, strength)
+            network = one_pass(self._reference, self._spec.strength, strength)
             for name, whole in pictures.items():
                 picture = whole if shape or strength == 1 else middle(whole, STRETCHED_CROP)
                 expected = run_tiled(network, self._spec, to_float(picture), sys.maxsize).clip(0, 1)

@@ -169,8 +169,8 @@ PNEN_API pnen_status pnen_process_with(pnen_engine *engine, const pnen_image *in
 
 /* pnen_process_with, for two images whose `data` is on the first NVIDIA GPU. It needs the plan of pnen-export --frames,
  * and takes only its size, in PNEN_U8 and PNEN_RGB (PNEN_GREY for a grey model), with no gap between rows, and neither
- * `wrap` nor `progress`. It reads `input` after the work on `stream`, a cudaStream_t or null for the default stream,
- * and returns when `output` is written. There is no fallback. */
+ * `wrap` nor `progress`, nor a strength above 1 for a blind denoiser. It reads `input` after the work on `stream`, a
+ * cudaStream_t or null for the default stream, and returns when `output` is written. There is no fallback. */
 PNEN_API pnen_status pnen_process_on_device(pnen_engine *engine, const pnen_image *input, const pnen_image *output,
                                             const pnen_settings *settings, void *stream);
 

@@ -4,6 +4,7 @@
 
 #include "colours.h"
 #include "pixels.h"
+#include "strength.h"
 
 static const Manifest *manifest_of(const FrameCall *call) {
     return &call->selection->export.manifest;
@@ -115,6 +116,7 @@ static pnen_status tell(const pnen_settings *settings, size_t done) {
 pnen_status try_frame(FramePath *path, const FrameCall *call, bool *done) {
     Variant *variant = variant_for(call);
     if (!variant || !fits(call->input, manifest_of(call))) return PNEN_OK;
+    if (takes_two_passes(&manifest_of(call)->model, call->settings->strength)) return PNEN_OK;
     pnen_status status = open_frames(path, call, variant);
     if (!status) TRY(tell(call->settings, 0));
     if (!status) status = run_frame(path, call, done);
@@ -127,6 +129,9 @@ pnen_status run_frame_on_device(FramePath *path, const FrameCall *call, void *st
     const Variant *variant = variant_for(call);
     if (call->settings->wrap || call->settings->progress)
         return fail(PNEN_ERROR_ARGUMENT, "an image on the GPU takes neither wrap nor progress");
+    if (takes_two_passes(&manifest->model, call->settings->strength))
+        return fail(PNEN_ERROR_ARGUMENT, "an image on the GPU takes no strength above 1 with %s, which would run twice",
+                    call->selection->export.name.text);
     if (!variant || !is_plan(variant))
         return fail(PNEN_ERROR_UNAVAILABLE,
                     "an image on the GPU needs a plan for frames, and %s runs on " VARIANT_FORMAT

@@ -28,6 +28,10 @@ pnen_status check_strength(const ModelSpec *spec, double strength, const char *n
     return fail(bad, "%s has no strength: the task %s has none", name, spec->task);
 }
 
+bool takes_two_passes(const ModelSpec *spec, double strength) {
+    return strength > 1 && spec->strength.mixes && spec->scale == 1;
+}
+
 Dose dose_of(const ModelSpec *spec, double strength) {
     if (spec->strength.mixes && strength < 1) return (Dose){1, strength};
     return (Dose){pow(strength, -spec->strength.exponent), 1};

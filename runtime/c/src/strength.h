@@ -10,6 +10,9 @@ double most_strength(const ModelSpec *spec);
 /* `name` is the model's, for the message. Every model serves 1. */
 pnen_status check_strength(const ModelSpec *spec, double strength, const char *name);
 
+/* Whether the model first runs at strength 1, and then at `strength` on that result. */
+bool takes_two_passes(const ModelSpec *spec, double strength);
+
 /* What a strength does to the pixels. At most one of the two is not 1. */
 typedef struct {
     double gain;  /* of the stretch about mid-grey */

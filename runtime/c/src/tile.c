@@ -144,7 +144,8 @@ static void paste(const Tile *t, const pnen_image *output) {
 
 pnen_status run_tile(Backend *backend, const ModelSpec *spec, Workspace *workspace, const Frame *frame, Span row,
                      Span col) {
-    Tile t = {.row = row, .col = col, .dose = dose_of(spec, frame->strength), .scale = spec->scale};
+    const bool twice = takes_two_passes(spec, frame->strength);
+    Tile t = {.row = row, .col = col, .dose = dose_of(spec, twice ? 1 : frame->strength), .scale = spec->scale};
     t.colours = colours_of(frame->input), t.planes = larger(t.colours, spec->channels);
     t.height = row.read.size, t.width = col.read.size;
     size_t max_side =
@@ -160,6 +161,11 @@ pnen_status run_tile(Backend *backend, const ModelSpec *spec, Workspace *workspa
         gather(&t, frame);
     }
     TRY(run_planes(backend, spec, &t, t.planes));
+    if (twice) {
+        t.dose = dose_of(spec, frame->strength);
+        apply_dose(t.dose, memcpy(t.in, t.out, t.planes * t.area * sizeof(float)), t.planes * t.area);
+        TRY(run_planes(backend, spec, &t, t.planes));
+    }
     paste(&t, frame->output);
     return PNEN_OK;
 }

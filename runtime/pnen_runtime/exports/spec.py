@@ -17,7 +17,10 @@ class Strength:
     exponent: float
     """The stretch is the strength to the power of minus this."""
     mixes: bool = False
-    """Below strength 1 there is no stretch: the result keeps that share of the network's change to the image."""
+    """Below strength 1 there is no stretch: the result keeps that share of the network's change to the image.
+
+    Above 1, the stretch is of a second pass; see `running.strength.takes_two_passes`.
+    """
 
     def __post_init__(self) -> None:
         if not (1 / 64 <= self.low <= 1 <= self.high <= 64 and 0 < self.exponent <= 2):

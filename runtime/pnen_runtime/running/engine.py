@@ -22,7 +22,7 @@ from .device_arrays import DEFAULT_STREAM, is_on_gpu
 from .frames import FramePath
 from .processes import Slot, claim_device
 from .selection import Selection
-from .strength import check_strength, with_strength
+from .strength import check_strength, takes_two_passes, with_strength
 from .tiling import padded, smallest_side
 from .wrapping import cut_out, surround
 
@@ -147,6 +147,8 @@ class Engine:
     def _run_on_device(self, image: Any, strength: float, stream: int | None, refused: bool) -> Any:
         if refused:
             raise ValueError("an array on the GPU takes neither wrap nor progress")
+        if takes_two_passes(self._spec, strength):
+            raise ValueError(f"an array on the GPU takes no strength above 1 with {self.name}, which would run twice")
         if not (stream is None or (type(stream) is int and stream >= 0)):
             raise ValueError(f"stream must be the handle of a CUDA stream, as an int, got {stream!r}")
         if not (variant := self._frame_variant()) or variant.backend != "tensorrt":
@@ -171,16 +173,15 @@ class Engine:
                 "billion a second on a CPU; an export with --attention window is linear in pixels",
                 *(pixels / 1e6, scores / 1e9),
             )
-        if (variant := self._frame_variant()) and (
-            frame := self._frames.run(variant, image, strength, progress)
-        ) is not None:
+        variant = None if takes_two_passes(self._spec, strength) else self._frame_variant()
+        if variant and (frame := self._frames.run(variant, image, strength, progress)) is not None:
             self._last = variant
             return frame
         with self._slot.lock:
             while True:
                 backend = self._backend()
                 self._last = self._variant
-                network = with_strength(partial(_run_checked, backend, self._spec), self._spec.strength, strength)
+                network = with_strength(partial(_run_checked, backend, self._spec), self._spec, strength)
                 limits = self._max_pixels, backend.max_side
                 self._tell_of_fading(image, backend)
                 try:

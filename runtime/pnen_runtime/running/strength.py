@@ -35,8 +35,22 @@ def check_strength(spec: ModelSpec, strength: float, name: str) -> None:
         raise ValueError(f"strength must be from {low:g} to {high:g} for {name}, got {float(strength):g}")
 
 
-def with_strength(network: Network, rule: Strength | None, strength: float) -> Network:
+def takes_two_passes(spec: ModelSpec, strength: float) -> bool:
+    """A model that mixes finds out for itself how much to take off, so it would see through a stretch of its input.
+
+    Above 1 it first runs as it is. What that leaves has nothing to measure, and only that is stretched.
+    """
+    return strength > 1 and spec.strength is not None and spec.strength.mixes and spec.scale == 1
+
+
+def with_strength(network: Network, spec: ModelSpec, strength: float) -> Network:
     """`network` at `strength`, whose range is for `check_strength` to judge."""
+    last = one_pass(network, spec.strength, strength)
+    return (lambda batch: last(network(batch))) if takes_two_passes(spec, strength) else last
+
+
+def one_pass(network: Network, rule: Strength | None, strength: float) -> Network:
+    """The only pass or the second, which is all that a graph for frames does."""
     if strength == 1:
         return network
     if rule is None:

@@ -29,16 +29,18 @@ def test_strength_changes_the_colours_and_leaves_alpha(engine):
     assert_array_equal(strong[..., 3], image[..., 3])
 
 
-def test_a_model_that_mixes_keeps_a_share_of_its_change_below_1_and_stretches_above():
-    rule, batch = Strength(0.25, 4, 1, mixes=True), noise(2, 3, 4, 5)
-    assert_allclose(with_strength(np.square, rule, 0.25)(batch), 0.75 * batch + 0.25 * batch**2, atol=1e-6)
-    assert_allclose(with_strength(np.square, rule, 2)(batch), (batch / 2 + 0.25) ** 2 * 2 - 0.5, atol=1e-6)
+def test_a_model_that_mixes_keeps_a_share_of_its_change_below_1_and_stretches_a_second_pass_above():
+    spec, batch = replace(SPEC, strength=Strength(0.25, 4, 1, mixes=True)), noise(2, 3, 4, 5)
+    assert_allclose(with_strength(np.square, spec, 0.25)(batch), 0.75 * batch + 0.25 * batch**2, atol=1e-6)
+    assert_allclose(with_strength(np.square, spec, 2)(batch), (batch**2 / 2 + 0.25) ** 2 * 2 - 0.5, atol=1e-6)
+    enlarging = with_strength(np.square, replace(spec, scale=2), 2)
+    assert_allclose(enlarging(batch), (batch / 2 + 0.25) ** 2 * 2 - 0.5, atol=1e-6)
     assert_array_equal(batch, noise(2, 3, 4, 5))
 
 
 def test_strength_1_is_the_network_itself_on_any_model():
     check_strength(replace(SPEC, strength=None), 1, "old")
-    assert with_strength(np.square, None, 1.0) is np.square
+    assert with_strength(np.square, replace(SPEC, strength=None), 1.0) is np.square
 
 
 @pytest.mark.parametrize("strength", [0, -1, 0.249, 4.01, math.nan, math.inf, "2", None])

@@ -60,7 +60,7 @@ def test_camera_noise_follows_brightness_and_is_smeared():
 @given(st.integers(2, 40), st.integers(2, 40), st.sampled_from([1, 3]), st.floats(1, 4), st.integers(0, 1000))
 def test_a_stronger_pair_fits_any_patch(height, width, channels, strength, seed):
     image = noise(height, width, channels)
-    for result in stronger.denoising(image, image, strength, np.random.default_rng(seed)):
+    for result in stronger.denoising(image, strength, np.random.default_rng(seed)):
         assert (result.shape, result.dtype) == (image.shape, np.float32) and np.isfinite(result).all()
 
 
@@ -68,11 +68,11 @@ def test_a_stronger_target_loses_faint_texture_and_keeps_its_edges():
     edge = np.full((48, 64, 3), 0.3, np.float32)
     edge[:, 32:] = 0.7
     textured = noises.gaussian(edge, 3, np.random.default_rng(0))
-    pairs = [stronger.denoising(textured, textured, strength, np.random.default_rng(1)) for strength in (1, 2, 4)]
+    pairs = [stronger.denoising(textured, strength, np.random.default_rng(1)) for strength in (1, 2, 4)]
     left = [np.abs(target - edge).mean() * 255 for _, target in pairs]
     assert left[0] == pytest.approx(2.4, abs=0.1) and left[0] > left[1] > left[2] and left[2] < 1.3
     grain = [np.abs(source - textured).mean() for source, _ in pairs]
-    assert grain[0] == 0 < grain[1] < grain[2]
+    assert grain[0] < grain[1] < grain[2]
 
 
 def test_a_blind_denoiser_meets_its_strengths_as_the_runtime_stretches_them():

@@ -76,10 +76,11 @@ class Patches:
             source, target = np.full_like(source, colour), np.full_like(target, colour)
         if rng.random() < recipe.grey_share:
             source, target = with_channels(source, 1), with_channels(target, 1)
-        source, strength = self.task.at(pair.strength).spoil(source, target, rng), pair.strength
         if recipe.stronger_share and rng.random() < recipe.stronger_share:
             strength = min(rng.uniform(1.2, 5), STRENGTHS[1])  # often the highest, since a model is worst at the ends
-            source, target = self.task.stronger(source, target, strength, rng)
+            source, target = self.task.stronger(target, strength, rng)
+        else:
+            source, strength = self.task.at(pair.strength).spoil(source, target, rng), pair.strength
         if (stretch := self.task.strength) and (gain := stretch.gain(strength)) != 1:
             source, target = (np.add((image - 0.5) * gain, 0.5, dtype=np.float32) for image in (source, target))
         return with_channels(source, channels), with_channels(target, channels)

@@ -1,7 +1,7 @@
-"""What a blind denoiser is to do above strength 1.
+"""What a blind denoiser is to do in its second pass, which serves the strengths above 1.
 
-It is never told the strength: the runtime only lowers the contrast, and a network that has learnt to measure the noise
-would take off just the same. So it learns that in a picture of low contrast, faint structure of any size is noise.
+That pass gets the result of the first at a lower contrast. The network is never told the strength, so it learns that in
+a picture without fine noise, faint structure of any size is noise.
 """
 
 import numpy as np
@@ -9,21 +9,21 @@ from scipy.ndimage import uniform_filter
 
 from pnen_runtime.pixels.conversion import LUMA
 
-from .noise import Pixels, blur, log_uniform
+from .noise import LEAST_SIGMA, Pixels, blur, gaussian, log_uniform
 
 TEXTURE, GRAIN = 1.5 / 255, 3 / 255
 """For each unit of strength above 1: the texture of which a target loses half, and the most grain in an input."""
 WINDOW = (9, 9, 1)
 
 
-def denoising(noisy: Pixels, clean: Pixels, strength: float, rng: np.random.Generator) -> tuple[Pixels, Pixels]:
-    """An input with coarse grain and colour blotches besides its noise, and a target without faint texture."""
+def denoising(clean: Pixels, strength: float, rng: np.random.Generator) -> tuple[Pixels, Pixels]:
+    """An input with coarse grain and colour blotches, and a target without faint texture."""
     grain = _blurred_noise((*clean.shape[:2], 1), log_uniform(rng, 0.8, 3), rng)
     if clean.shape[2] == len(LUMA):
         colours = _blurred_noise(clean.shape, log_uniform(rng, 2, 8), rng)
         grain = grain + colours - colours @ LUMA[:, None]
-    kept = np.float32(min(1, rng.uniform(0, 1.3) ** 2))  # people turn it up where little fine noise is left
-    source = (clean + grain * np.float32(GRAIN * (strength - 1))).clip(0, 1) + kept * (noisy - clean)
+    grainy = (clean + grain * np.float32(GRAIN * (strength - 1))).clip(0, 1)
+    source = gaussian(grainy, rng.uniform(0, LEAST_SIGMA), rng)
     return source, _without_texture(clean, TEXTURE * (strength - 1))
 
 

@@ -48,7 +48,7 @@ def predictor(model: Model, scope: str, task: Task | None = None, strength: floa
     def whole(image: NDArray[np.float32]) -> NDArray[np.float32]:
         model.set_scope("window" if scope == "window" else "global")
         spec = whole_spec(model, task)
-        return run_tiled(with_strength(partial(run_batch, model), spec.strength, strength), spec, image, MAX_PIXELS)
+        return run_tiled(with_strength(partial(run_batch, model), spec, strength), spec, image, MAX_PIXELS)
 
     if scope != "patches":
         return whole
