@@ -142,7 +142,7 @@ def test_models_open_from_any_kind_of_path(programs, tmp_path, monkeypatch):
         assert (result.status, result.name, result.fallback) == (OK, "滑らか", None), result.error
     missing = programs.drive(windows(tmp_path / "無い.json"))
     assert missing.status == MODEL and "無い.json: File not found" in missing.error
-    assert "(denoise, " in programs.drive("no-such-model").error
+    assert ", denoise, " in programs.drive("no-such-model").error
 
 
 def test_a_cmake_installation_finds_its_models_and_onnxruntime_on_the_path(programs, tmp_path):

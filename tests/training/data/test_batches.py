@@ -70,7 +70,7 @@ def test_a_stronger_target_loses_faint_texture_and_keeps_its_edges():
     textured = noises.gaussian(edge, 3, np.random.default_rng(0))
     pairs = [stronger.denoising(textured, strength, np.random.default_rng(1)) for strength in (1, 2, 4)]
     left = [np.abs(target - edge).mean() * 255 for _, target in pairs]
-    assert left[0] == pytest.approx(2.4, abs=0.1) and left[0] > left[1] > left[2] and left[2] < 1.3
+    assert 2.4 > left[0] > left[1] > left[2] and left[2] < 1.2
     grain = [np.abs(source - textured).mean() for source, _ in pairs]
     assert grain[0] < grain[1] < grain[2]
 

@@ -11,8 +11,10 @@ from pnen_runtime.pixels.conversion import LUMA
 
 from .noise import LEAST_SIGMA, Pixels, blur, gaussian, log_uniform
 
-TEXTURE, GRAIN = 1.5 / 255, 3 / 255
-"""For each unit of strength above 1: the texture of which a target loses half, and the most grain in an input."""
+TEXTURE = 1.4 / 255
+"""A target loses half of the texture of this size, times the strength. To the network that is one fixed size."""
+GRAIN = 3 / 255
+"""The most in an input, for each unit of strength above 1."""
 WINDOW = (9, 9, 1)
 
 
@@ -24,7 +26,7 @@ def denoising(clean: Pixels, strength: float, rng: np.random.Generator) -> tuple
         grain = grain + colours - colours @ LUMA[:, None]
     grainy = (clean + grain * np.float32(GRAIN * (strength - 1))).clip(0, 1)
     source = gaussian(grainy, rng.uniform(0, LEAST_SIGMA), rng)
-    return source, _without_texture(clean, TEXTURE * (strength - 1))
+    return source, _without_texture(clean, TEXTURE * strength)
 
 
 def _blurred_noise(shape: tuple[int, ...], width: float, rng: np.random.Generator) -> Pixels:
