@@ -13,7 +13,6 @@ from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_training.data.noise import camera
 
 WIDTH, HEIGHT, GAP = 300, 200, 4
-SCALES = (2,)
 
 
 def panels() -> dict[str, NDArray[np.uint8]]:
@@ -24,7 +23,7 @@ def panels() -> dict[str, NDArray[np.uint8]]:
     found |= {"camera noise": noisy[60:260, 150:450], "denoise": load("denoise")(noisy)[60:260, 150:450]}
     saved = _as_jpeg(Image.open(PHOTO), 10)
     found |= {"JPEG, quality 10": saved[60:260, 150:450], "dejpeg": load("dejpeg")(saved)[60:260, 150:450]}
-    for scale in SCALES:
+    for scale in (2, 4):
         small = _as_jpeg(Image.open(PHOTO).reduce(scale), 75)
         enlarged = {f"a JPEG of 1/{scale} the size": small.repeat(scale, 0).repeat(scale, 1)}
         enlarged[f"enlarge{scale}"] = load(f"enlarge{scale}")(small)

@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import onnxruntime
@@ -21,7 +22,7 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_training.checkpoint import read_checkpoint
 from pnen_training.data import jpeg
-from pnen_training.data.noise import gaussian
+from pnen_training.data.noise import camera, gaussian
 from pnen_training.data.shrinking import resized
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_batch, run_model
@@ -52,6 +53,7 @@ SCORES = {
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,
+    "enlarge4": 28.54,
     "l0": 36.19,
     "l0-pnen": 35.22,
     "l0-tiny": 34.79,
@@ -106,7 +108,7 @@ def test_a_plain_image_stays_plain_up_to_its_corners(name):
         assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
 
 
-@pytest.mark.parametrize("name", ["dejpeg", "enlarge2"])
+@pytest.mark.parametrize("name", ["dejpeg", "enlarge2", "enlarge4"])
 def test_an_exact_u_gives_a_plain_image_back(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
@@ -125,6 +127,24 @@ def test_more_strength_is_smoother(name):
     image, engine = photo(Task("denoise", {"sigma": 3}), 3)[200:328, 300:492], pnen_runtime.load(name)
     roughness = [np.abs(np.diff(engine(image, strength=strength), axis=1)).mean() for strength in (0.25, 1, 4)]
     assert roughness[0] > roughness[1] > roughness[2]
+
+
+@pytest.mark.parametrize("spoil", [partial(camera, sigma=4), partial(camera, sigma=12), partial(gaussian, sigma=25)])
+@pytest.mark.parametrize(("top", "left"), [(0, 0), (150, 250), (300, 480)])
+def test_denoise_takes_off_more_at_each_higher_strength(spoil, top, left):
+    noisy = spoil(PHOTO[top : top + 96, left : left + 96], rng=np.random.default_rng(top))
+    engine = pnen_runtime.load("denoise")
+    results = np.array([engine(noisy, strength=strength) for strength in (0.5, 1, 1.5, 2, 4)])
+    assert (np.diff(np.abs(results - noisy).mean(axis=(1, 2, 3))) > 0).all()
+    assert (np.diff(np.abs(np.diff(results, axis=2)).mean(axis=(1, 2, 3))) < 0).all()
+
+
+def test_tiles_of_two_passes_match_the_whole_image():
+    noisy = camera(np.hstack([PHOTO[:128], PHOTO[200:328]]), 12, np.random.default_rng(0))
+    whole, tiled = (pnen_runtime.load("denoise", precision="fp32", memory=memory) for memory in (None, 1))
+    counts = []
+    result = tiled(noisy, lambda _, total: counts.append(total), strength=4)
+    assert counts[0] > 1 and psnr(result, whole(noisy, strength=4)) >= 55
 
 
 @pytest.mark.parametrize(("sigma", "least"), [(0, 38), (5, 36), (25, 29), (50, 26)])
@@ -152,7 +172,7 @@ def test_dejpeg_leaves_a_clean_picture_alone():
     assert psnr(pnen_runtime.load("dejpeg")(clean) @ LUMA, clean @ LUMA) >= 42
 
 
-@pytest.mark.parametrize("scale", [2])
+@pytest.mark.parametrize("scale", [2, 4])
 def test_enlarging_a_jpeg_beats_lanczos(scale):
     large = PHOTO[100:292, 200:456]
     small = jpeg.saved(resized(large, 192 // scale, 256 // scale, Image.Resampling.BOX), 75)
