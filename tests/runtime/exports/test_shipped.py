@@ -22,7 +22,7 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_training.checkpoint import read_checkpoint
 from pnen_training.data import jpeg
-from pnen_training.data.noise import camera, gaussian
+from pnen_training.data.noise import blur, camera, gaussian
 from pnen_training.data.shrinking import resized
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_batch, run_model
@@ -49,7 +49,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 
 SCORES = {
     "dejpeg": 31.12,
-    "denoise": 32.65,
+    "denoise": 32.96,
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,
@@ -101,14 +101,14 @@ def test_l0_keeps_a_flat_image_flat(l0, colour):
     assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1
 
 
-@pytest.mark.parametrize("name", ["denoise", "sr2", "sr3", "sr4"])
+@pytest.mark.parametrize("name", ["sr2", "sr3", "sr4"])
 def test_a_plain_image_stays_plain_up_to_its_corners(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in [(128, 128, 128), *itertools.product((0, 255), repeat=3)]:
         assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
 
 
-@pytest.mark.parametrize("name", ["dejpeg", "enlarge2", "enlarge4"])
+@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4"])
 def test_an_exact_u_gives_a_plain_image_back(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
@@ -136,7 +136,16 @@ def test_denoise_takes_off_more_at_each_higher_strength(spoil, top, left):
     engine = pnen_runtime.load("denoise")
     results = np.array([engine(noisy, strength=strength) for strength in (0.5, 1, 1.5, 2, 4)])
     assert (np.diff(np.abs(results - noisy).mean(axis=(1, 2, 3))) > 0).all()
-    assert (np.diff(np.abs(np.diff(results, axis=2)).mean(axis=(1, 2, 3))) < 0).all()
+    half, one, *above = np.abs(np.diff(results, axis=2)).mean(axis=(1, 2, 3))
+    assert half > one > max(above)  # among those, a picture that is flat already can go either way; see docs/models.md
+
+
+def test_denoise_at_strength_4_removes_grain_and_blotches_that_1_leaves():
+    clean, rng = PHOTO[150:278, 250:378], np.random.default_rng(0)
+    grain, blotches = (blur(rng.standard_normal((128, 128, n), np.float32), width) for n, width in ((1, 2), (3, 5)))
+    noisy = gaussian(clean + (grain / grain.std() + blotches / blotches.std()) * np.float32(4 / 255), 3, rng)
+    engine = pnen_runtime.load("denoise")
+    assert psnr(engine(noisy, strength=4), clean) > psnr(engine(noisy), clean) + 1
 
 
 def test_tiles_of_two_passes_match_the_whole_image():
