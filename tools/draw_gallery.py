@@ -1,6 +1,5 @@
 """Draw the README's picture with the shipped models: `python tools/draw_gallery.py`."""
 
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from pnen_runtime import load
 from pnen_runtime.exports.shipped import PHOTO
 from pnen_runtime.pixels.conversion import from_float, to_float
+from pnen_training.data import jpeg
 from pnen_training.data.noise import camera
 
 WIDTH, HEIGHT, GAP = 300, 200, 4
@@ -32,8 +32,7 @@ def panels() -> dict[str, NDArray[np.uint8]]:
 
 
 def _as_jpeg(image: Image.Image, quality: int) -> NDArray[np.uint8]:
-    image.save(file := BytesIO(), "JPEG", quality=quality)
-    return np.asarray(Image.open(file))
+    return from_float(jpeg.saved(to_float(np.asarray(image)), quality), np.dtype(np.uint8))
 
 
 def main() -> None:

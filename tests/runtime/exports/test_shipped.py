@@ -101,7 +101,7 @@ def test_l0_keeps_a_flat_image_flat(l0, colour):
     assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1
 
 
-@pytest.mark.parametrize("name", ["sr2", "sr3", "sr4"])
+@pytest.mark.parametrize("name", ["denoise", "sr2", "sr3", "sr4"])
 def test_a_plain_image_stays_plain_up_to_its_corners(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in [(128, 128, 128), *itertools.product((0, 255), repeat=3)]:

@@ -72,8 +72,10 @@ def test_the_fused_unit_matches_pytorch_and_its_gradients(dtype, error, channels
     torch.set_num_threads(threads)
     with patch.object(winograd, "pays", return_value=True), fast_convolutions(module, dtype):
         found = results()
-        assert (module.eval()(x) - expected[0]).norm() <= 1e-5 * expected[0].norm()
+        assert dtype == torch.float32 or torch.equal(module.eval()(x), expected[0])
     torch.set_num_threads(before)
     assert "WinogradUnit" in found[0].grad_fn.name() and found[0].dtype == dtype
     for ours, theirs in zip(found, expected, strict=True):
         assert (ours - theirs).norm() <= error * theirs.norm()
+        if dtype == torch.float32:
+            assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))

@@ -27,7 +27,7 @@ class _Job(ctypes.Structure):
 
 
 def _library(dtype: torch.dtype) -> Any:
-    return compiled("winograd", *["-DBF16_PRODUCTS"] * (dtype == torch.bfloat16))
+    return compiled(bf16=dtype == torch.bfloat16)
 
 
 def _run(
