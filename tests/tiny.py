@@ -1,5 +1,8 @@
 """Tiny models whose every part matters to the output, and ways to run their exports."""
 
+import shutil
+from dataclasses import replace
+
 import numpy as np
 
 from pnen_runtime.backends import open_variant
@@ -25,6 +28,13 @@ def lively(arch="pnen", preset="small", seed=0, **options):
                 module.running_mean.normal_(0, 0.1)
                 module.running_var.uniform_(0.5, 2)
     return model.eval()
+
+
+def described(manifest, folder, **fields):
+    """A copy of an export, with other fields in the description of its model."""
+    original, path = read_manifest(manifest), shutil.copytree(manifest.parent, folder / "copy") / manifest.name
+    path.write_text(replace(original, model=replace(original.model, **fields)).to_json())
+    return path
 
 
 def noise(*shape, seed=0):

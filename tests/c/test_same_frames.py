@@ -7,10 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from c.programs import ARGUMENT, MODEL, OK, UNAVAILABLE
-from tiny import noise
+from tiny import described, noise
 
 from pnen_export.cli.export import main
 from pnen_runtime import PnenError, load
+from pnen_runtime.exports.spec import Strength
 from pnen_runtime.pixels.colours import with_opaque_alpha
 
 FRAME = (noise(30, 45, 3) * 255).astype(np.uint8)
@@ -63,11 +64,7 @@ def test_grey_and_enlarging_models(programs, kinds, tmp_path, kind, image):
 
 
 def test_a_strength_that_takes_two_passes_is_no_frame(programs, framed, tmp_path):
-    model = shutil.copytree(framed.parent, tmp_path / "mixing") / framed.name
-    content = json.loads(model.read_text())
-    content["model"]["strength"]["mixes"] = True
-    model.write_text(json.dumps(content))
-    model = model.with_suffix(".frames.onnx")
+    model = described(framed, tmp_path, strength=Strength(0.25, 4, 1, mixes=True)).with_suffix(".frames.onnx")
     assert compare(programs, model, FRAME) and not compare(programs, model, FRAME, strength=1.5)
     result = programs.drive(model, FRAME, backend="cpu", on_device=True, strength=1.5)
     assert result.status == ARGUMENT and "no strength above 1" in result.error

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from c.programs import ARGUMENT, OK, Programs
-from tiny import noise
+from tiny import described, noise
 
 from pnen_runtime import PnenError, load
 from pnen_runtime.exports.manifest import Check, read_manifest
@@ -60,13 +60,6 @@ def test_across_tiles(programs, kinds, kind, channels, dtype):
     side = smallest_side(read_manifest(kinds[kind]).model)
     image = picture((side + 27, side + 41, channels), dtype)
     assert compare(programs, fused(kinds[kind]), image, view={"padding": 3}, memory=1).tiles >= 4
-
-
-def described(manifest, folder, **fields):
-    """A copy of an export, with other fields in the description of its model."""
-    original, path = read_manifest(manifest), shutil.copytree(manifest.parent, folder / "copy") / manifest.name
-    path.write_text(replace(original, model=replace(original.model, **fields)).to_json())
-    return path
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -48,11 +49,12 @@ def test_the_graph_has_the_promised_interface_and_is_gated_at_both_ends_of_the_s
     assert (checks["cpu"].status, checks["tensorrt"].status) == ("passed", "not validated")
 
 
-@pytest.mark.parametrize("mixes", [False, True])
-@pytest.mark.parametrize("strength", [0.25, 1, 4])
-def test_a_batch_gets_the_pixels_that_the_runtime_computes(exported, mixes, strength):
-    spec = replace(read_manifest(exported / "tiny.json").model, strength=Strength(0.25, 4, 0.7, mixes))
-    network = one_pass(open_graph(exported / "tiny.json", "tiny.onnx").run, spec.strength, strength)
+@pytest.mark.parametrize(
+    ("mixes", "high", "strength"), [(True, 1, 0.5), *product([False, True], [4], [0.25, 1, 1.7, 4])]
+)
+def test_a_batch_gets_the_pixels_that_the_runtime_computes(exported, mixes, high, strength):
+    spec = replace(read_manifest(exported / "tiny.json").model, strength=Strength(0.25, high, 0.7, mixes))
+    network = one_pass(open_graph(exported / "tiny.json", "tiny.onnx").run, spec, strength)
     expected = np.stack([run_tiled(network, spec, image, 1 << 20) for image in pixels(2, 19, 30, 3)])
     result = run(for_frames((exported / "tiny.onnx").read_bytes(), spec), pixels(2, 19, 30, 3), strength=strength)
     assert np.abs(result.astype(int) - expected).max() <= 1 and (result != expected).mean() < 0.002

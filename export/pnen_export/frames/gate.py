@@ -36,7 +36,7 @@ class FrameGate(Judge):
         pictures = {"all samples in one frame": _mosaic(self._samples, shape)} if shape else self._samples
         trials = {}
         for strength in dict.fromkeys((1.0, *served_strengths(self._spec))):
-            network = one_pass(self._reference, self._spec.strength, strength)
+            network = one_pass(self._reference, self._spec, strength)
             for name, whole in pictures.items():
                 picture = whole if shape or strength == 1 else middle(whole, STRETCHED_CROP)
                 expected = run_tiled(network, self._spec, to_float(picture), sys.maxsize).clip(0, 1)

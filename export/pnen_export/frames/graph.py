@@ -4,6 +4,7 @@ It works on the file's bytes, since `--from` does without onnx.
 """
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
-from pnen_runtime.exports.spec import INPUT, OUTPUT, STRENGTH, ModelSpec
+from pnen_runtime.exports.spec import INPUT, OUTPUT, STRENGTH, ModelSpec, Strength
+from pnen_runtime.running.strength import takes_two_passes
 
 # Field numbers and enumerators of onnx.proto.
 GRAPH_INPUT, GRAPH_OUTPUT, GRAPH_VALUE_INFO = 11, 12, 13
@@ -69,18 +71,28 @@ class _Nodes:
         return f"{PREFIX}{self._scope}{len(self.fields)}"
 
 
+def _dose(node: _Nodes, spec: ModelSpec, rule: Strength) -> tuple[str, str | None]:
+    """As the runtimes' `dose_of`. There is no share where it would always be 1."""
+    if takes_two_passes(spec, rule.high):
+        second = node("Greater", STRENGTH, 1)
+        share = node("Div", node("Log", STRENGTH), math.log(rule.high))
+        return node("Where", second, rule.gain(rule.high), 1), node("Where", second, share, STRENGTH)
+    gain = node("Pow", node("Max", STRENGTH, 1) if rule.mixes else STRENGTH, -rule.exponent)
+    return gain, STRENGTH if rule.mixes and spec.scale == 1 else None
+
+
 def _wrapped(graph: memoryview, spec: ModelSpec) -> bytes:
     """The arithmetic is that of the runtimes' `strength` and `conversion`. TensorRT can only cast 8-bit pixels."""
     before, after, rule = _Nodes("before"), _Nodes("after"), spec.strength
-    x = image = before("Div", before("Transpose", before("Cast", INPUT, to=FLOAT), perm=[0, 3, 1, 2]), 255)
+    x = before("Div", before("Transpose", before("Cast", INPUT, to=FLOAT), perm=[0, 3, 1, 2]), 255)
     y = INNER[OUTPUT.encode()].decode()
-    if rule:
-        gain = before("Pow", before("Max", STRENGTH, 1) if rule.mixes else STRENGTH, -rule.exponent)
+    if spec.strength:
+        gain, share = _dose(before, spec, spec.strength)
         offset = before("Mul", before("Sub", 1, gain), 0.5)
-        x = before("Add", before("Mul", image, gain), offset)
+        x = before("Add", before("Mul", x, gain), offset)
+        if share:
+            y = after("Add", after("Mul", after("Sub", y, x), share), x)
         y = after("Div", after("Sub", y, offset), gain)
-        if rule.mixes and spec.scale == 1:
-            y = after("Add", after("Mul", after("Sub", y, image), after("Min", STRENGTH, 1)), image)
     before("Identity", x, output=INNER[INPUT.encode()].decode())
     levels = after("Add", after("Mul", after("Min", after("Max", y, 0), 1), 255), 0.5)  # the cast truncates
     after("Cast", after("Transpose", levels, perm=[0, 2, 3, 1]), output=OUTPUT, to=UINT8)

@@ -33,6 +33,8 @@ bool takes_two_passes(const ModelSpec *spec, double strength) {
 }
 
 Dose dose_of(const ModelSpec *spec, double strength) {
+    double high = spec->strength.high;
+    if (takes_two_passes(spec, strength)) return (Dose){pow(high, -spec->strength.exponent), log(strength) / log(high)};
     if (spec->strength.mixes && strength < 1) return (Dose){1, strength};
     return (Dose){pow(strength, -spec->strength.exponent), 1};
 }
@@ -48,7 +50,7 @@ void apply_dose(Dose dose, float *input, size_t count) {
 }
 
 void finish_dose(Dose dose, float *result, const float *input, size_t count) {
+    if (dose.share != 1)
+        for (size_t i = 0; i < count; i++) result[i] = (result[i] - input[i]) * (float)dose.share + input[i];
     stretch(result, count, 1 / dose.gain);
-    if (dose.share == 1) return;
-    for (size_t i = 0; i < count; i++) result[i] = (result[i] - input[i]) * (float)dose.share + input[i];
 }

@@ -13,7 +13,7 @@ pnen_status check_strength(const ModelSpec *spec, double strength, const char *n
 /* Whether the model first runs at strength 1, and then at `strength` on that result. */
 bool takes_two_passes(const ModelSpec *spec, double strength);
 
-/* What a strength does to the pixels. At most one of the two is not 1. */
+/* What a strength does to the only pass, or to the second. */
 typedef struct {
     double gain;  /* of the stretch about mid-grey */
     double share; /* of the network's change that is kept */
@@ -22,6 +22,6 @@ typedef struct {
 /* For a strength that was checked. */
 Dose dose_of(const ModelSpec *spec, double strength);
 
-/* On the network's input, and on its `result`. A model that enlarges has no use for `input`. */
+/* On the network's input, and on its `result`. `input` is as `apply_dose` left it; an enlarger has no use for it. */
 void apply_dose(Dose dose, float *input, size_t count);
 void finish_dose(Dose dose, float *result, const float *input, size_t count);

@@ -19,7 +19,7 @@ class Strength:
     mixes: bool = False
     """Below strength 1 there is no stretch: the result keeps that share of the network's change to the image.
 
-    Above 1, the stretch is of a second pass; see `running.strength.takes_two_passes`.
+    Above 1, the stretch is of a second pass; see `running.strength.dose_of`.
     """
 
     def __post_init__(self) -> None:

@@ -1,11 +1,13 @@
 """More or less of a model's effect, from a graph that knows only one amount."""
 
+import math
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..exports.spec import ModelSpec, Strength
+from ..exports.spec import ModelSpec
 from .arrays import Network
 
 _TASKS_WITH_STRENGTH = ("l0", "wmf", "sd", "denoise", "denoise-blind")
@@ -43,31 +45,51 @@ def takes_two_passes(spec: ModelSpec, strength: float) -> bool:
     return strength > 1 and spec.strength is not None and spec.strength.mixes and spec.scale == 1
 
 
+class Dose(NamedTuple):
+    """What a strength does to the only pass, or to the second."""
+
+    gain: float
+    """Of the stretch about mid-grey."""
+    share: float
+    """Of the network's change that is kept."""
+
+
+def dose_of(spec: ModelSpec, strength: float) -> Dose:
+    """A second pass is always that of the highest strength, and a lower one keeps less of it.
+
+    So the change grows in one direction. With a stretch for each strength, the network's own errors would outweigh the
+    difference between two strengths on a smooth picture.
+    """
+    if (rule := spec.strength) is None:
+        raise ValueError("the model has no strength")
+    if takes_two_passes(spec, strength):
+        return Dose(rule.gain(rule.high), math.log(strength, rule.high))
+    return Dose(rule.gain(strength), min(strength, 1) if rule.mixes else 1)
+
+
 def with_strength(network: Network, spec: ModelSpec, strength: float) -> Network:
     """`network` at `strength`, whose range is for `check_strength` to judge."""
-    last = one_pass(network, spec.strength, strength)
+    last = one_pass(network, spec, strength)
     return (lambda batch: last(network(batch))) if takes_two_passes(spec, strength) else last
 
 
-def one_pass(network: Network, rule: Strength | None, strength: float) -> Network:
+def one_pass(network: Network, spec: ModelSpec, strength: float) -> Network:
     """The only pass or the second, which is all that a graph for frames does."""
     if strength == 1:
         return network
-    if rule is None:
-        raise ValueError("the model has no strength")
-    share, gain = float(strength), rule.gain(float(strength))
+    gain, share = dose_of(spec, float(strength))
 
-    def mixed(batch: NDArray[np.float32]) -> NDArray[np.float32]:
-        change = network(batch) - batch
-        change *= share
-        change += batch
-        return change
+    def dosed(batch: NDArray[np.float32]) -> NDArray[np.float32]:
+        if gain != 1:
+            batch = _stretch(batch, gain, np.empty(batch.shape, np.float32))
+        result = network(batch)
+        if share != 1:
+            result = result - batch
+            result *= share
+            result += batch
+        return result if gain == 1 else _stretch(result, 1 / gain, result)
 
-    def stretched(batch: NDArray[np.float32]) -> NDArray[np.float32]:
-        result = network(_stretch(batch, gain, np.empty(batch.shape, np.float32)))
-        return _stretch(result, 1 / gain, result)
-
-    return mixed if rule.mixes and strength < 1 else stretched
+    return dosed
 
 
 def _stretch(values: NDArray[np.float32], gain: float, out: NDArray[np.float32]) -> NDArray[np.float32]:

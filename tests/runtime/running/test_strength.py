@@ -32,7 +32,10 @@ def test_strength_changes_the_colours_and_leaves_alpha(engine):
 def test_a_model_that_mixes_keeps_a_share_of_its_change_below_1_and_stretches_a_second_pass_above():
     spec, batch = replace(SPEC, strength=Strength(0.25, 4, 1, mixes=True)), noise(2, 3, 4, 5)
     assert_allclose(with_strength(np.square, spec, 0.25)(batch), 0.75 * batch + 0.25 * batch**2, atol=1e-6)
-    assert_allclose(with_strength(np.square, spec, 2)(batch), (batch**2 / 2 + 0.25) ** 2 * 2 - 0.5, atol=1e-6)
+    highest = (batch**2 / 4 + 0.375) ** 2 * 4 - 1.5
+    assert_allclose(with_strength(np.square, spec, 4)(batch), highest, atol=1e-6)
+    assert_allclose(with_strength(np.square, spec, 2)(batch), (batch**2 + highest) / 2, atol=1e-6)
+    assert_allclose(with_strength(np.square, spec, 1.0001)(batch), batch**2, atol=1e-4)
     enlarging = with_strength(np.square, replace(spec, scale=2), 2)
     assert_allclose(enlarging(batch), (batch / 2 + 0.25) ** 2 * 2 - 0.5, atol=1e-6)
     assert_array_equal(batch, noise(2, 3, 4, 5))
