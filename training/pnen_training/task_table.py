@@ -14,9 +14,9 @@ class Stretch:
     """The stretch multiplies each of these options by the strength to this power."""
     mixes: bool = False
     lesson: str | None = None
-    """Where no option follows the stretch, a function in `data` that makes a pair for a strength above 1.
+    """Where no option follows the stretch, a function in `data` that makes a pair for the highest strength.
 
-    It takes a clean patch, the strength and a generator.
+    It takes a clean patch and a generator.
     """
 
 
@@ -88,7 +88,8 @@ TASKS = {
         noise="noise:unknown",
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
-        recipe=_RESTORING | {"stronger_share": 0.12},
+        # The second pass magnifies any pattern of the network's own. The squared error hardly sees a faint one.
+        recipe=_RESTORING | {"stronger_share": 0.12, "gradient_weight": 0.002},
         unet_recipe=_U_RESTORING,
     ),
     "jpeg": TaskKind(

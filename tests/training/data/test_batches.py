@@ -57,10 +57,10 @@ def test_camera_noise_follows_brightness_and_is_smeared():
     assert np.corrcoef(dark[:, 1:].ravel(), dark[:, :-1].ravel())[0, 1] > 0.3
 
 
-@given(st.integers(2, 40), st.integers(2, 40), st.sampled_from([1, 3]), st.floats(1, 4), st.integers(0, 1000))
-def test_a_stronger_pair_fits_any_patch(height, width, channels, strength, seed):
+@given(st.integers(2, 40), st.integers(2, 40), st.sampled_from([1, 3]), st.integers(0, 1000))
+def test_a_stronger_pair_fits_any_patch(height, width, channels, seed):
     image = noise(height, width, channels)
-    for result in stronger.denoising(image, strength, np.random.default_rng(seed)):
+    for result in stronger.denoising(image, np.random.default_rng(seed)):
         assert (result.shape, result.dtype) == (image.shape, np.float32) and np.isfinite(result).all()
 
 
@@ -68,21 +68,20 @@ def test_a_stronger_target_loses_faint_texture_and_keeps_its_edges():
     edge = np.full((48, 64, 3), 0.3, np.float32)
     edge[:, 32:] = 0.7
     textured = noises.gaussian(edge, 3, np.random.default_rng(0))
-    pairs = [stronger.denoising(textured, strength, np.random.default_rng(1)) for strength in (1, 2, 4)]
-    left = [np.abs(target - edge).mean() * 255 for _, target in pairs]
-    assert 2.4 > left[0] > left[1] > left[2] and left[2] < 1.2
-    grain = [np.abs(source - textured).mean() for source, _ in pairs]
-    assert grain[0] < grain[1] < grain[2]
+    pairs = [stronger.denoising(textured, np.random.default_rng(seed)) for seed in range(12)]
+    assert max(np.abs(target - edge).mean() for _, target in pairs) < 0.3 * np.abs(textured - edge).mean()
+    grain = [np.abs(source - textured).mean() * 255 for source, _ in pairs]
+    assert min(grain) == 0 and max(grain) > 4
 
 
-def test_a_blind_denoiser_meets_its_strengths_as_the_runtime_stretches_them():
+def test_a_blind_denoiser_meets_its_second_pass_as_the_runtime_stretches_it():
     image = np.zeros((32, 32, 3), np.float32)
     image[:, 16:] = 1
     pair, task = Pair(Path(), image, image), Task("denoise-blind")
     recipe = replace(unet_recipe(task.name, 2, 64, None), patch=32, batch=200, early_share=0, flat_share=0)
     targets = Patches([pair], task, replace(recipe, most_trimmed=0), seed=0).batch(0, 0)[1]
     strengths = 0.5 / (targets - 0.5).abs().mean(dim=(1, 2, 3)).numpy()
-    assert 0.75 < (strengths < 1.01).mean() < 0.95 and strengths.max() == pytest.approx(4, abs=0.02)
+    assert 0.75 < (strengths < 1.01).mean() < 0.95 and set(strengths.round(1)) == {1, 4}
 
 
 def test_a_denoising_u_meets_sizes_that_it_has_to_pad():

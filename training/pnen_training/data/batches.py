@@ -77,8 +77,7 @@ class Patches:
         if rng.random() < recipe.grey_share:
             source, target = with_channels(source, 1), with_channels(target, 1)
         if recipe.stronger_share and rng.random() < recipe.stronger_share:
-            strength = min(rng.uniform(1.2, 5), STRENGTHS[1])  # often the highest, since a model is worst at the ends
-            source, target = self.task.stronger(target, strength, rng)
+            (source, target), strength = self.task.stronger(target, rng), STRENGTHS[1]
         else:
             source, strength = self.task.at(pair.strength).spoil(source, target, rng), pair.strength
         if (stretch := self.task.strength) and (gain := stretch.gain(strength)) != 1:

@@ -92,11 +92,11 @@ class Task:
         return self.add_noise(self._spoilt(self.kind.shrinking, target, rng) if self.kind.shrinking else source, rng)
 
     def stronger(
-        self, clean: NDArray[np.float32], strength: float, rng: np.random.Generator
+        self, clean: NDArray[np.float32], rng: np.random.Generator
     ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """An input and its target for a strength above 1, before the stretch."""
+        """An input and its target for the second pass, before the stretch."""
         assert self.kind.stretch
-        return resolve_name(f"{__package__}.{self.kind.stretch.lesson}")(clean, strength, rng)
+        return resolve_name(f"{__package__}.{self.kind.stretch.lesson}")(clean, rng)
 
     def _spoilt(self, function: str, image: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
         return resolve_name(f"{__package__}.{function}")(image, *self.options.values(), rng)
