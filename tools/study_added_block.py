@@ -1,12 +1,13 @@
 """Repeat the paper's Table IV on a published grey denoiser, and print a Markdown table.
 
 Each variant adds the pyramid block to --backbone, or as many parameters in convolutions, and takes the same steps on
-the same patches. Its weights stay in --runs, so a study can stop and go on. Choose by validation, on pictures held out
-of --data. Give --test only once the choice is made.
+the same patches. Weights and scores stay in --runs, so a study can stop and go on; give each backbone, sigma and --data
+its own. Choose by validation, on pictures held out of --data. Give --test only once the choice is made.
 """
 
 import io
 import math
+import re
 import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -79,21 +80,22 @@ class WithImage(nn.Module):
 
 @dataclass(frozen=True)
 class Variant:
-    """Written KIND[+unfrozen][@LAYER,LAYER], where KIND is `block`, `image` or `convolutions`."""
+    """Written KIND[+unfrozen][@LAYER,LAYER][~SCALE,SCALE], where KIND is `block`, `image` or `convolutions`."""
 
     kind: str
     unfrozen: bool
     after: tuple[str, ...]
+    scales: tuple[int, ...]
 
     @classmethod
     def parse(cls, text: str) -> "Variant":
-        head, _, places = text.partition("@")
-        if (kind := head.removesuffix("+unfrozen")) not in ("block", "image", "convolutions"):
+        if not (parts := re.fullmatch(r"(block|image|convolutions)(\+unfrozen)?(?:@([^~]+))?(?:~(\d(?:,\d)*))?", text)):
             raise click.BadParameter(f"{text!r} is no variant. {cls.__doc__}")
-        return cls(kind, kind != head, tuple(filter(None, places.split(","))))
+        after, scales = (tuple(listed.split(",")) if listed else () for listed in parts.group(3, 4))
+        return cls(parts[1], bool(parts[2]), after, tuple(map(int, scales)))
 
     def build(self, backbone: Model) -> Model:
-        model = add_block(backbone, self.after)
+        model = add_block(backbone, self.after, **({"scales": self.scales} if self.scales else {}))
         for after, block in added_blocks(model).items():
             if self.kind != "block":
                 other = WithImage(block, model) if self.kind == "image" else Convolutions(block)
@@ -136,11 +138,19 @@ def mean_psnr(model: Model, run: Run, pairs: list[Pair]) -> float:
     return statistics.fmean(scores)
 
 
-def trained(name: str, run: Run, seed: int, runs: Path) -> Model:
+def kept_psnr(model: Model, run: Run, pairs: list[Pair], path: Path) -> float:
+    """Urban100 takes as long to score as a short run to train, so each score is kept in `path`."""
+    if not path.exists():
+        psnr = mean_psnr(model, run, pairs)
+        with atomic_write(path) as file:
+            file.write(f"{psnr}\n".encode())
+    return float(path.read_text())
+
+
+def trained(name: str, run: Run, seed: int, path: Path) -> Model:
     torch.manual_seed(seed)
-    variant, recipe = Variant.parse(name), run.recipe
+    variant = Variant.parse(name)
     model = variant.build(run.start.model)
-    path = runs / f"{name}-{recipe.steps}x{recipe.batch}x{recipe.patch}-seed{seed}.pt"
     if path.exists():
         model.load_state_dict(torch.load(path))
     else:
@@ -180,14 +190,19 @@ def study(
     sets = {"validation": run.validation}
     sets |= {test.name: list(load_pairs(task, list_sources(task, test), start.config.channels)) for test in tests}
 
-    def row(name: str, models: list[Model]) -> None:
-        columns = (", ".join(f"{mean_psnr(model, run, pairs):.3f}" for model in models) for pairs in sets.values())
-        print(f"| {name} | {count(models[0]) - count(start):,} | {' | '.join(columns)} |", flush=True)
+    def row(name: str, models: dict[str, Model]) -> None:
+        """`models` go by the stems of their files."""
+        columns = (
+            ", ".join(f"{kept_psnr(m, run, pairs, runs / f'{stem}.{title}.txt'):.3f}" for stem, m in models.items())
+            for title, pairs in sets.items()
+        )
+        print(f"| {name} | {count(next(iter(models.values()))) - count(start):,} | {' | '.join(columns)} |", flush=True)
 
     print(f"| variant | parameters added | {' | '.join(sets)} |\n{'|---' * (2 + len(sets))}|")
-    row("the backbone", [start])
+    row("the backbone", {"backbone": start})
     for name in names:
-        row(f"`{name}`", [trained(name, run, seed, runs) for seed in seeds])
+        stems = {seed: f"{name}-{steps}x{run.recipe.batch}x{run.recipe.patch}-seed{seed}" for seed in seeds}
+        row(f"`{name}`", {stem: trained(name, run, seed, runs / f"{stem}.pt") for seed, stem in stems.items()})
 
 
 if __name__ == "__main__":
