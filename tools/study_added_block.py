@@ -26,7 +26,7 @@ from pnen_training.data.pairs import Pair, load_pairs
 from pnen_training.devices import fastest_dtype, tune_process
 from pnen_training.evaluation.predictors import run_model
 from pnen_training.evaluation.scoring import score
-from pnen_training.loop.fast_conv import fast_convolutions
+from pnen_training.loop.kernels import fast_kernels
 from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
 from pnen_training.loop.request import Request
@@ -118,7 +118,7 @@ def train(model: Model, run: Run, unfrozen: bool, seed: int) -> None:
     if unfrozen:
         model.requires_grad_()
     patches = Patches(run.training, run.start.task, recipe, seed)
-    with fast_convolutions(model.train(unfrozen), dtype):
+    with fast_kernels(model.train(unfrozen), dtype):
         for step in range(recipe.steps):
             source, target = patches.batch(step, rank=0)
             with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
@@ -131,7 +131,7 @@ def train(model: Model, run: Run, unfrozen: bool, seed: int) -> None:
 
 def mean_psnr(model: Model, run: Run, pairs: list[Pair]) -> float:
     scores = []
-    with fast_convolutions(model.eval(), torch.float32):
+    with fast_kernels(model.eval(), torch.float32):
         for index, pair in enumerate(pairs):
             noisy = run.start.task.add_noise(clean := to_float(pair.target), np.random.default_rng(index))
             scores.append(score(run_model(model, noisy), clean, 1).psnr)

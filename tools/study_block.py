@@ -31,7 +31,7 @@ from pnen_training.data.pairs import Pair, load_pairs
 from pnen_training.data.tasks import Task
 from pnen_training.devices import fastest_dtype, tune_process
 from pnen_training.evaluation.predictors import predictor
-from pnen_training.loop.fast_conv import fast_convolutions
+from pnen_training.loop.kernels import fast_kernels
 from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
 from pnen_training.loop.request import Request
@@ -99,7 +99,7 @@ def training(variant: Variant, run: Run, steps: int, seed: int) -> Iterator[tupl
         loss.backward()
         optimizer.step(step, loss.item())
 
-    with fast_convolutions(model, dtype):
+    with fast_kernels(model, dtype):
         yield model, take
 
 
@@ -132,7 +132,7 @@ def scores(model: Model, pairs: list[Pair]) -> list[float]:
             for pair in pairs
         )
 
-    with fast_convolutions(model, torch.float32):
+    with fast_kernels(model, torch.float32):
         return [at(strength) for strength in STRENGTHS]
 
 

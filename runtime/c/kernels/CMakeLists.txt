@@ -48,5 +48,4 @@ target_include_directories(pnen_ops PRIVATE .)
 target_link_libraries(pnen_ops PRIVATE pnen_kernels)
 
 # Training compiles its own kernels from these.
-install(DIRECTORY vectors DESTINATION kernels COMPONENT python EXCLUDE_FROM_ALL)
-install(FILES arithmetic/multiply.h arithmetic/winograd.h DESTINATION kernels/arithmetic COMPONENT python EXCLUDE_FROM_ALL)
+install(DIRECTORY vectors arithmetic DESTINATION kernels COMPONENT python EXCLUDE_FROM_ALL FILES_MATCHING PATTERN "*.h")

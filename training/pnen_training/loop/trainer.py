@@ -22,8 +22,8 @@ from ..models.added import added_blocks
 from ..models.base import Model
 from ..models.copying import copy_of
 from ..models.foreign import Foreign
-from .fast_conv import fast_convolutions
 from .feeding import batches, usual_workers
+from .kernels import fast_kernels
 from .loss import training_loss
 from .monitor import Monitor
 from .optimizers import new_optimizer, set_training
@@ -78,7 +78,7 @@ def train(
 
     with ExitStack() as stack:
         if device.type == "cpu":
-            stack.enter_context(fast_convolutions(model, dtype))
+            stack.enter_context(fast_kernels(model, dtype))
         monitor = stack.enter_context(closing(Monitor(run, model, step, log_folder))) if team.rank == 0 else None
         stopping = stack.enter_context(_stop_requests())
         save_at = time.monotonic() + min(save_every, 10)  # early, so that an unwritable output shows at once

@@ -1,4 +1,4 @@
-"""Our own kernels for training on x86 CPUs, where PyTorch's convolutions take most of a step.
+"""Our own kernels for training on x86 CPUs, where PyTorch's convolutions and attention take most of a step.
 
 Each is compiled for this CPU on first use. Without a C compiler, training keeps PyTorch's.
 """
@@ -9,15 +9,16 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
-from .winograd import replacement
+from . import attention, winograd
 
 
 @contextmanager
-def fast_convolutions(model: nn.Module, dtype: torch.dtype) -> Iterator[None]:
+def fast_kernels(model: nn.Module, dtype: torch.dtype) -> Iterator[None]:
     """Within the block, a `model` that trains on the CPU in FP32 or BF16 runs what it can through the kernels."""
     # A kernel for several layers would skip a hook between them.
     whole = (module for module in model.modules() if not any(child._forward_hooks for child in module.children()))
-    replaced = {module: faster for module in whole if (faster := replacement(module, dtype))}
+    found = {module: winograd.replacement(module, dtype) or attention.replacement(module) for module in whole}
+    replaced = {module: faster for module, faster in found.items() if faster}
     for module, faster in replaced.items():
         vars(module)["forward"] = faster
     try:

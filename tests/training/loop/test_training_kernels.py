@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from pnen_runtime.hardware import cpu_has
-from pnen_training.loop.fast_conv import fast_convolutions, winograd
+from pnen_training.loop.kernels import fast_kernels, winograd
+from pnen_training.models.attention import Attention
 from pnen_training.models.unet import ResidualUnit
 
 
@@ -24,18 +25,19 @@ def needs(feature):
     st.sampled_from([1, 2, 4]),
     st.integers(1, 40),
     st.integers(1, 40),
+    st.booleans(),
 )
-def test_winograd_training_matches_pytorchs_convolution_and_gradients(inputs, outputs, dilation, height, width):
+def test_winograd_training_matches_pytorchs_convolution_and_gradients(inputs, outputs, dilation, height, width, learns):
     torch.manual_seed(0)
-    layer = torch.nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation)
+    layer = torch.nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation).requires_grad_(learns)
     x, upstream = torch.randn(2, inputs, height, width, requires_grad=True), torch.randn(2, outputs, height, width)
 
     def results():
         y = layer(x)
-        return y, *torch.autograd.grad(y, [x, layer.weight, layer.bias], upstream)
+        return y, *torch.autograd.grad(y, [x, layer.weight, layer.bias] if learns else x, upstream)
 
     expected = results()
-    with fast_convolutions(layer, torch.float32):
+    with fast_kernels(layer, torch.float32):
         found = results()
     assert "Convolution" not in found[0].grad_fn.name()
     for ours, theirs in zip(found, expected, strict=True):
@@ -70,7 +72,7 @@ def test_the_fused_unit_matches_pytorch_and_its_gradients(dtype, error, channels
 
     expected, before = results(), torch.get_num_threads()
     torch.set_num_threads(threads)
-    with patch.object(winograd, "pays", return_value=True), fast_convolutions(module, dtype):
+    with patch.object(winograd, "pays", return_value=True), fast_kernels(module, dtype):
         found = results()
         assert dtype == torch.float32 or torch.equal(module.eval()(x), expected[0])
     torch.set_num_threads(before)
@@ -79,3 +81,33 @@ def test_the_fused_unit_matches_pytorch_and_its_gradients(dtype, error, channels
         assert (ours - theirs).norm() <= error * theirs.norm()
         if dtype == torch.float32:
             assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, theirs.abs().max().item()))
+
+
+@needs("avx2")
+@given(
+    st.integers(1, 35),
+    st.integers(1, 35),
+    st.integers(1, 14),
+    st.integers(1, 14),
+    st.floats(0.1, 30),
+    st.integers(1, 2),
+)
+def test_attention_matches_pytorch_and_its_gradients(key_width, value_width, rows, columns, sharpness, threads):
+    torch.manual_seed(0)
+    module = Attention((1, 2), (), 16, 8, "window")
+    maps = [(key_width, 2), (key_width, 2), (key_width, 1), (value_width, 2), (value_width, 1)]
+    inputs = [torch.randn(2, width, zoom * rows, zoom * columns, requires_grad=True) for width, zoom in maps]
+    upstream = torch.randn(2, 2 * value_width, 2 * rows, 2 * columns)
+
+    def results(dtype):
+        query, *others = (x.to(dtype) for x in inputs)
+        y = module([query * sharpness], others[:2], others[2:])
+        return y.float(), *torch.autograd.grad(y, inputs, upstream.to(dtype))
+
+    expected, before = results(torch.float64), torch.get_num_threads()
+    torch.set_num_threads(threads)
+    with fast_kernels(module, torch.float32), patch("torch.nn.functional.scaled_dot_product_attention", None):
+        found = results(torch.float32)
+    torch.set_num_threads(before)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, rtol=0, atol=1e-4 * max(1, sharpness) * max(1, theirs.abs().max().item()))

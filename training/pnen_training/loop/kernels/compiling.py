@@ -1,4 +1,4 @@
-"""Compiling the training kernel for this CPU, on first use."""
+"""Compiling a training kernel for this CPU, on first use."""
 
 import ctypes
 import logging
@@ -18,10 +18,10 @@ HEADERS = native.FOLDER / "kernels"
 
 
 @cache
-def compiled(bf16: bool) -> ctypes.CDLL | None:
-    """`winograd.c`, with the headers that it shares with libpnen; None if it cannot be built."""
+def compiled(name: str, bf16: bool = False) -> ctypes.CDLL | None:
+    """`name`.c, with the headers that it shares with libpnen; None if it cannot be built."""
     with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("winograd.c"), Path(folder, "winograd.so")
+        source, library = Path(__file__).with_name(f"{name}.c"), Path(folder, f"{name}.so")
         flags = ["-DBF16_PRODUCTS"] if bf16 else []
         command = [os.environ.get("CC", "cc"), *FLAGS, *flags, f"-I{HEADERS}", str(source), "-o", str(library)]
         try:

@@ -27,7 +27,7 @@ class _Job(ctypes.Structure):
 
 
 def _library(dtype: torch.dtype) -> Any:
-    return compiled(bf16=dtype == torch.bfloat16)
+    return compiled("winograd", bf16=dtype == torch.bfloat16)
 
 
 def _run(
@@ -78,8 +78,10 @@ class _Winograd(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        x, weight = ctx.saved_tensors
-        return *_gradients(x, weight, dy.contiguous(memory_format=torch.channels_last), ctx.dilation), None
+        (x, weight), dy = ctx.saved_tensors, dy.contiguous(memory_format=torch.channels_last)
+        if any(ctx.needs_input_grad[1:]):
+            return *_gradients(x, weight, dy, ctx.dilation), None
+        return _convolve(dy, weight.transpose(0, 1).flip(2, 3), torch.zeros(x.shape[1]), ctx.dilation), None, None, None
 
 
 class _WinogradUnit(torch.autograd.Function):
