@@ -9,9 +9,11 @@ import io
 import math
 import re
 import statistics
+from ast import literal_eval
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -31,7 +33,8 @@ from pnen_training.loop.loss import training_loss
 from pnen_training.loop.optimizers import new_optimizer
 from pnen_training.loop.request import Request
 from pnen_training.loop.run import CONVERGED_RATE, Run, prepare
-from pnen_training.models.added import NAME, AddedBlock, add_block, added_blocks
+from pnen_training.models.added import NAME, add_block, added_blocks
+from pnen_training.models.added_block import AddedBlock
 from pnen_training.models.base import Model
 from pnen_training.models.block import GRID
 from pnen_training.models.colour_block import ColourBlock
@@ -55,7 +58,7 @@ class Convolutions(nn.Module):
 
 
 class WithImage(nn.Module):
-    """A block that also carries the input of `model`, whose features must be of the input's size."""
+    """The U's block, which carries the input of `model`. The features must be of the input's size."""
 
     def __init__(self, block: AddedBlock, model: Model) -> None:
         super().__init__()
@@ -63,7 +66,7 @@ class WithImage(nn.Module):
         start = block.state_dict()
         with torch.no_grad():
             for name, weight in self.block.named_parameters():
-                if name in start:
+                if name.endswith("weight"):
                     weight.copy_(start[name][: len(weight)])
                 elif name.endswith("bias"):
                     weight.zero_()
@@ -80,22 +83,30 @@ class WithImage(nn.Module):
 
 @dataclass(frozen=True)
 class Variant:
-    """Written KIND[+unfrozen][@LAYER,LAYER][~SCALE,SCALE], where KIND is `block`, `image` or `convolutions`."""
+    """Written KIND[+unfrozen][@LAYER,LAYER][~KEYWORD=VALUE]..., with the keywords of `add_block`.
+
+    KIND is `block`, `image` or `convolutions`.
+    """
 
     kind: str
     unfrozen: bool
     after: tuple[str, ...]
-    scales: tuple[int, ...]
+    options: dict[str, Any]
 
     @classmethod
     def parse(cls, text: str) -> "Variant":
-        if not (parts := re.fullmatch(r"(block|image|convolutions)(\+unfrozen)?(?:@([^~]+))?(?:~(\d(?:,\d)*))?", text)):
+        head, *settings = text.split("~")
+        parts = re.fullmatch(r"(block|image|convolutions)(\+unfrozen)?(?:@(.+))?", head)
+        try:
+            options = {key: literal_eval(value) for key, value in (setting.split("=") for setting in settings)}
+        except (ValueError, SyntaxError):
+            parts = None
+        if not parts:
             raise click.BadParameter(f"{text!r} is no variant. {cls.__doc__}")
-        after, scales = (tuple(listed.split(",")) if listed else () for listed in parts.group(3, 4))
-        return cls(parts[1], bool(parts[2]), after, tuple(map(int, scales)))
+        return cls(parts[1], bool(parts[2]), tuple(parts[3].split(",")) if parts[3] else (), options)
 
     def build(self, backbone: Model) -> Model:
-        model = add_block(backbone, self.after, **({"scales": self.scales} if self.scales else {}))
+        model = add_block(backbone, self.after, **self.options)
         for after, block in added_blocks(model).items():
             if self.kind != "block":
                 other = WithImage(block, model) if self.kind == "image" else Convolutions(block)

@@ -53,7 +53,8 @@ def test_published_weights_are_fine_tuned_as_they_are(train, tmp_path, name):
 
 
 def test_a_block_in_a_frozen_published_network_resumes_evaluates_and_exports(train, photos, tmp_path, monkeypatch):
-    flags = ("--init", path := saved("DnCNN", tmp_path), "--block", "pnb", "--freeze", "--steps", 8)
+    block = ("--block", "pnb", "--after", "model.13")  # random layers would all but hide an earlier one
+    flags = ("--init", path := saved("DnCNN", tmp_path), *block, "--freeze", "--steps", 8)
     assert train(*flags, "-o", "whole.pt") == 0
     draw = Patches.batch
 

@@ -136,8 +136,7 @@ def test_denoise_takes_off_more_at_each_higher_strength(spoil, top, left):
     engine = pnen_runtime.load("denoise")
     results = np.array([engine(noisy, strength=strength) for strength in (0.5, 1, 1.5, 2, 4)])
     assert (np.diff(np.abs(results - noisy).mean(axis=(1, 2, 3))) > 0).all()
-    half, one, *above = np.abs(np.diff(results, axis=2)).mean(axis=(1, 2, 3))
-    assert half > one > max(above)  # among those, a picture that is flat already can go either way; see docs/models.md
+    assert (np.diff(np.abs(np.diff(results, axis=2)).mean(axis=(1, 2, 3))) < 0).all()
 
 
 def test_denoise_at_strength_4_removes_grain_and_blotches_that_1_leaves():

@@ -5,10 +5,12 @@ import pytest
 import torch
 from tiny import lively
 from torch import nn
+from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 from pnen_training import add_block
 from pnen_training.models.added import added_blocks
+from pnen_training.models.added_block import AddedBlock
 from pnen_training.models.foreign import as_model
 
 
@@ -43,6 +45,30 @@ def test_a_copy_gets_blocks_that_change_nothing_until_they_learn(after):
     assert torch.equal(again(image), enhanced(image)) and not torch.allclose(again(image), model(image), atol=1e-5)
 
 
+@pytest.mark.parametrize("pyramid", ["recursive", "patch"])
+def test_the_block_starts_as_non_local_means_less_the_pixels_own_value(pyramid):
+    block = AddedBlock(5, 0.5, by_distance=True, scales=(2,), key_width=6, value_width=3, pyramid=pyramid).double()
+    *_, value = (layer for layer in block.value.modules() if isinstance(layer, nn.Conv2d))
+    means = torch.randn(1, 5, 4, 8, dtype=torch.float64)
+    features = means.repeat_interleave(2, 2).repeat_interleave(2, 3)
+    pixels, places = features.flatten(2).mT, means.flatten(2).mT
+    weights = (-torch.cdist(pixels, places).square() / 8).softmax(2)  # five orthogonal keys keep every distance
+    expected = (weights @ places - pixels) @ value.weight.sum((2, 3)).T
+    assert_close(block.enhancement(features).flatten(2).mT, expected, rtol=0, atol=1e-5)
+
+
+def test_the_block_starts_alike_whatever_the_size_of_the_features():
+    def enhancement(gain):
+        torch.manual_seed(0)
+        model = Chain(16, 1)
+        model.head.weight.data *= gain
+        model.head.bias.data *= gain
+        block = added_blocks(add_block(model, "head"))["head"]
+        return block.enhancement(model.head(torch.rand(1, 1, 16, 16))) / gain
+
+    assert_close(enhancement(100), enhancement(0.1), rtol=0, atol=1e-4)
+
+
 def test_a_block_behind_a_sequence_runs_once():
     enhanced, calls = add_block(Chain(16, 1), "body"), []
     added_blocks(enhanced)["body"].register_forward_hook(lambda *_: calls.append(1))
@@ -56,7 +82,7 @@ def test_finding_the_width_leaves_modes_and_statistics_alone():
 
 
 @pytest.mark.parametrize("width", [24, 64])
-def test_unasked_the_block_goes_late_in_the_body_and_costs_a_modest_share(width):
+def test_unasked_the_block_goes_early_in_the_body_and_costs_a_modest_share(width):
     def flops(model):
         with (
             FlopCounterMode(display=False) as counter,
@@ -67,7 +93,7 @@ def test_unasked_the_block_goes_late_in_the_body_and_costs_a_modest_share(width)
 
     enhanced = add_block(model := Chain(width))
     (place,) = added_blocks(enhanced)
-    assert isinstance(model.get_submodule(place), nn.ReLU) and int(place.removeprefix("body.")) > 12
+    assert isinstance(model.get_submodule(place), nn.ReLU) and 4 < int(place.removeprefix("body.")) < 12
     assert 1.01 < flops(enhanced) / flops(model) < 1.15
 
 

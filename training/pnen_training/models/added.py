@@ -1,18 +1,23 @@
 """Adding the pyramid block to a network that was built without it."""
 
 import difflib
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from .block import GRID, PyramidNonLocalBlock
+from pnen_runtime.exports.shipped import PHOTO
+
+from .added_block import FIRST_SPREAD, AddedBlock
+from .block import GRID
 from .copying import Module, copy_of
-from .exact import drop_biases
 from .foreign import Foreign, as_model, try_on
 from .network import Network
 
@@ -25,31 +30,15 @@ BUDGET = 0.15
 """A block has the finest scales with which it costs no more than this share of the network's arithmetic."""
 SCALES = ((2, 4, 8), (4, 8), (8,))
 OPTIONS: dict[str, Any] = {
+    "by_distance": True,
     "pyramid": "recursive",
     "key_width": 16,
     "value_width": 16,
     "window": 32,
     "window_stride": 24,
 }
-LATE = 0.85
-"""Unless told, the block follows about this share of the layers at its resolution."""
-
-
-class AddedBlock(PyramidNonLocalBlock):
-    """At first it changes nothing, and each pixel attends to its like: keys are the query's, on means of the map."""
-
-    def __init__(self, channels: int, **options: Any) -> None:
-        super().__init__(channels, **options)
-        drop_biases(self.halve, self.value, self.project)  # so that a U stays exact on plain colour
-        with torch.no_grad():
-            self.project.weight.zero_()
-            for weight in self.halve.parameters():
-                weight.copy_(torch.eye(channels)[:, :, None, None] / 4)
-            matching = nn.init.orthogonal_(torch.empty(self.config.key_width, channels))[:, :, None, None]
-            for layer in (*self.query.modules(), *self.key.modules()):
-                if isinstance(layer, nn.Conv2d) and layer.bias is not None:
-                    layer.weight.copy_(matching / layer.weight[0, 0].numel())
-                    layer.bias.zero_()
+DEPTH = 0.37
+"""Unless told, the block follows about this share of the layers at its resolution. The rest make use of it."""
 
 
 @dataclass(frozen=True)
@@ -60,13 +49,16 @@ class _Place:
     channels: int
     zoom: Fraction
     """Its side over the image's."""
+    spread: float
+    """The standard deviation within its channels, on a photo."""
 
 
 def add_block(model: Module, after: str | Sequence[str] | None = None, **options: Any) -> Module:
     """A copy of `model` with a pyramid block behind each layer named in `after`. At first it gives the same output.
 
-    Names are those of `named_modules()`. Without any, the block goes late in the network, at its lowest resolution.
-    `options` are those of `PyramidNonLocalBlock`.
+    Names are those of `named_modules()`. Without any, the block goes a third of the way through the layers
+    at the network's lowest resolution.
+    `options` are `by_distance` and those of `PyramidNonLocalBlock`.
     """
     enhanced = copy_of(model)
     places, flops = _survey(enhanced)
@@ -74,8 +66,9 @@ def add_block(model: Module, after: str | Sequence[str] | None = None, **options
     for name in names:
         if name not in places:
             raise ValueError(_why_not(name, enhanced, places))
-        scales = _scales(places[name], BUDGET * flops / len(names))
-        attach(enhanced, name, places[name].channels, OPTIONS | {"scales": scales} | options)
+        place = places[name]
+        found = {"scales": _scales(place, BUDGET * flops / len(names)), "spread": place.spread}
+        attach(enhanced, name, place.channels, OPTIONS | found | options)
     return enhanced
 
 
@@ -97,7 +90,7 @@ def added_blocks(model: nn.Module) -> dict[str, AddedBlock]:
 def describe_added(model: nn.Module) -> list[dict[str, Any]]:
     """The keywords with which `attach` adds the same blocks again."""
     return [
-        {"after": after, "channels": block.project.out_channels, "options": asdict(block.config)}
+        {"after": after, "channels": block.project.out_channels, "options": block.options}
         for after, block in added_blocks(model).items()
     ]
 
@@ -122,23 +115,33 @@ def _survey(model: nn.Module) -> tuple[dict[str, _Place], float]:
     whole = as_model(model)
     size = [side * -(-whole.multiple // 32) for side in SIZE]
     shapes: dict[str, list[Any]] = {}
+    spreads: dict[str, float] = {}
 
     def watch(name: str, layer: nn.Module) -> Any:
         def note(layer: nn.Module, inputs: Any, result: Any) -> None:
             shapes.setdefault(name, []).append(result.shape if isinstance(result, Tensor) else ())
+            if isinstance(result, Tensor) and result.dim() == 4:
+                spreads[name] = math.sqrt(result.float().var((2, 3), correction=0).mean())
 
         return layer.register_forward_hook(note)
 
     hooks = [watch(name, layer) for name, layer in _network(model).named_modules() if name and _takes_a_child(layer)]
     with FlopCounterMode(display=False) as counter:
-        try_on(whole, torch.full((1, whole.config.channels, *size), 0.5))
+        try_on(whole, _photo(whole.config.channels, *size))
     for hook in hooks:
         hook.remove()
     places = {}
     for name, (shape, *others) in shapes.items():
         if len(shape) == 4 and shape[0] == 1 and not others and min(shape[2:]) > 1 and shape[2] < shape[3]:
-            places[name] = _Place(name, shape[1], Fraction(shape[2], size[0]))
+            spread = spreads[name] if 1e-4 < spreads[name] < math.inf else FIRST_SPREAD  # a layer may start at zero
+            places[name] = _Place(name, shape[1], Fraction(shape[2], size[0]), spread)
     return places, counter.get_total_flops() / 2 / (size[0] * size[1])
+
+
+def _photo(channels: int, height: int, width: int) -> Tensor:
+    with Image.open(PHOTO) as photo:
+        pixels = np.array(photo.convert("L" if channels == 1 else "RGB").resize((width, height)))
+    return torch.from_numpy(pixels).view(1, height, width, channels).permute(0, 3, 1, 2).contiguous() / 255
 
 
 def _usual_names(model: nn.Module, places: dict[str, _Place]) -> list[str]:
@@ -154,7 +157,7 @@ def _usual_names(model: nn.Module, places: dict[str, _Place]) -> list[str]:
     trunk = [place for place in wide if place.name.count(".") <= depths[min(3, len(depths) - 1)]]
     lowest = min(round(place.zoom * GRID) for place in trunk)  # a border of a few pixels makes no other level
     level = [place for place in trunk if round(place.zoom * GRID) == lowest]
-    level = level[: max(1, round(LATE * len(level)))]
+    level = level[: max(1, round(DEPTH * len(level)))]
     # Features are best matched after their activation.
     return [next((p for p in level[:-3:-1] if not isinstance(layers[p.name], nn.Conv2d)), level[-1]).name]
 

@@ -87,9 +87,11 @@ class AlignedBlock(nn.Module):
         values = [embed(x) for embed, x in zip(self.value, sources, strict=True)]  # N, n, H/s, W/s (11)
         return queries, keys, values
 
+    def enhancement(self, features: Tensor) -> Tensor:
+        return self.attention(*self.embed(features))  # N, S·n, H, W                                (12)
+
     def forward(self, features: Tensor) -> Tensor:
-        enhanced = self.attention(*self.embed(features))  # N, S·n, H, W                            (12)
-        return features + self.project(enhanced)  # N, C, H, W                                      (13)
+        return features + self.project(self.enhancement(features))  # N, C, H, W                    (13)
 
 
 class PyramidNonLocalBlock(AlignedBlock):
