@@ -84,7 +84,7 @@ def _export(source: Source, request: Request) -> Result:
         checked = []
         for variant in manifest.variants:
             outcome = gate.check(variant, manifest, staged.folder)
-            if blocks_export(outcome.variant, manifest):
+            if blocks_export(outcome.variant):
                 raise PnenError(route.explain(outcome, manifest, staged))
             checked.append(outcome.variant)
         manifest = replace(manifest, variants=tuple(checked))

@@ -170,11 +170,9 @@ def _after(error: PnenError, variant: Variant) -> str:
     return NOT_VALIDATED if machine or variant.backend in ("cuda", "webgpu", "openvino") else FAILED
 
 
-def blocks_export(variant: Variant, manifest: Manifest) -> bool:
-    """BF16 and WebGPU come unasked with every export, so failing only rules them out. So does OpenVINO's failing on a
-    plain graph, whose operators are not of our choosing."""
-    plain = manifest.about.get("route", "").startswith("plain")
-    unasked = variant.precision == "bf16" or variant.backend == "webgpu" or (plain and variant.backend == "openvino")
+def blocks_export(variant: Variant) -> bool:
+    """BF16, WebGPU and OpenVINO come unasked with every export, so failing only rules them out."""
+    unasked = variant.precision == "bf16" or variant.backend in ("webgpu", "openvino")
     return variant.check.status == FAILED and not unasked
 
 

@@ -71,7 +71,7 @@ def retarget(request: Request) -> Result:
             is_reference = (variant.backend, variant.graph) == ("cpu", manifest.portable)
             knows_more = earlier.check.status != NOT_VALIDATED and variant.check.status == NOT_VALIDATED
             kept.append(earlier if knows_more or is_reference else variant)
-            if failed := next((v for v in (variant, kept[-1]) if blocks_export(v, manifest)), None):
+            if failed := next((v for v in (variant, kept[-1]) if blocks_export(v)), None):
                 raise PnenError(f"{describe_failure(failed)}; to find the layer, export the checkpoint on this machine")
         manifest = replace(manifest, variants=tuple(kept))
         if manifest.about.get("order") == "measured":  # on another machine

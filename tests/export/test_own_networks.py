@@ -30,6 +30,11 @@ def export(*arguments, **options):
     return pnen_export.export(*arguments, builder="none", **options)
 
 
+def failing_in_fp32(path):
+    """OpenVINO's failing would not stop the export."""
+    return [v for v in read_manifest(path).variants if (v.precision, v.check.status) == ("fp32", "failed")]
+
+
 @torch.no_grad()
 def in_pytorch(module, image):
     return module.eval()(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
@@ -46,7 +51,7 @@ def test_well_known_shapes_export_in_every_precision_and_run(network, channels, 
     manifest = read_manifest(path)
     assert (manifest.model.channels, manifest.model.scale, manifest.model.attention) == (channels, scale, "window")
     passed = {v.precision for v in manifest.variants if v.check.status == "passed"}
-    assert passed >= {"fp32", "fp16", "int8"}
+    assert passed >= {"fp32", "fp16", "int8"} and not failing_in_fp32(path)
     with pnen_runtime.load(path, precision="fp32") as engine:
         image = noise(*size, channels)
         assert psnr(engine(image), in_pytorch(module, image)) >= 80
@@ -132,6 +137,12 @@ def test_tensorrt_rtx_builds_a_plan_of_the_stock_operators():
     module = nn.Sequential(*levels, nn.Hardtanh(), nn.Upsample(scale_factor=2, mode="bicubic"))
     path = pnen_export.export(module, "mine", fp16=True, builder="rtx", require_tensorrt=True, context=1)
     assert read_manifest(path).plan.precision == "fp16" and Path("mine.plan").stat().st_size > 100_000
+    assert not failing_in_fp32(path)
+
+
+def test_shuffled_channels_ahead_of_a_convolution_pass_on_every_back_end():
+    module = Function(lambda x, first, last: last(first(x)[:, [1, 2, 3, 0]]), conv(3, 4), conv(4, 3))
+    assert not failing_in_fp32(export(module, "shuffled", context=2))
 
 
 def test_nearest_resizing_to_an_odd_size_takes_the_pixels_that_pytorch_takes():

@@ -66,7 +66,7 @@ def gated(manifest: Manifest, gate: FrameGate, staged: Stage, excuse: str | None
         variant = gate.check(earlier, manifest.for_frames(), staged.folder, excuse).variant
         if earlier.check.status != NOT_VALIDATED and variant.check.status == NOT_VALIDATED:
             variant = earlier
-        if blocks_export(variant, manifest):
+        if blocks_export(variant):
             raise PnenError(describe_failure(variant))
         variants.append(variant)
     return replace(manifest, frames=replace(manifest.frames, variants=tuple(variants)))

@@ -69,7 +69,8 @@ class OperatorWriter:
             case "channels":
                 return b.slice(x, channel_axis, options["start"], options["stop"])
             case "gather":
-                return b.op("Gather", x, b.constant(options["indices"]), axis=channel_axis)
+                indices = b.constant(options["indices"])
+                return self._planes(x, indices) if channel_axis == 1 else b.op("Gather", x, indices, axis=channel_axis)
             case "layer_norm":  # as one node, back ends square and sum in FP32
                 last = x if channel_axis == 3 else b.transpose(x, (0, 2, 3, 1))
                 y = b.op("LayerNormalization", last, b.constant(np.ones(layer.channels), dtype), epsilon=options["eps"])
@@ -89,7 +90,7 @@ class OperatorWriter:
                 return b.op("DepthToSpace", x, blocksize=options["factor"], mode="CRD")
             case "unshuffle":  # ONNX puts a pixel's place in its square before its channel, and PyTorch after
                 order = np.arange(layer.channels).reshape(options["factor"] ** 2, -1).T.ravel()
-                return b.op("Gather", b.op("SpaceToDepth", x, blocksize=options["factor"]), b.constant(order), axis=1)
+                return self._planes(b.op("SpaceToDepth", x, blocksize=options["factor"]), b.constant(order))
             case "edge_pad":
                 return b.op("Pad", x, b.ints(*[0, 0, options["size"], options["size"]] * 2), mode="edge")
             case "mean":
@@ -112,6 +113,11 @@ class OperatorWriter:
             case "resize":
                 return self._resize(layer, x)
         return b.op(OPERATORS[layer.op].onnx, *inputs)
+
+    def _planes(self, x: str, indices: str) -> str:
+        """Those channels of N×C×H×W. Unless they are flattened, OpenVINO gets a convolution behind them wrong."""
+        b = self.b
+        return b.reshape(b.op("Gather", b.reshape(x, 0, 0, -1), indices, axis=1), 0, 0, b.size(x, 2), b.size(x, 3))
 
     def _margins(self, layer: Layer, axis: int) -> tuple[int | Ints, int | Ints]:
         """What a pad adds or a crop removes, before and after. They are constants wherever they can be."""
