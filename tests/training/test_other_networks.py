@@ -92,11 +92,14 @@ def test_our_own_network_gets_the_block_and_keeps_its_frozen_statistics(train, a
         (["--init", "denoise30", "--block", "pnb"], "has a non-local block already"),
         (["--init", "denoise30", "--block", "nlb"], "leave out --block"),
         (["--init", "denoise30", "--block", "pnb", "--after", "entri"], "no layer 'entri'; the nearest"),
+        (["--init", "denoise30", "--units", 1, 2], "resize a unet-pnb"),
+        (["--init", "denoise", "--units", 1, 2], "each level needs a width and a number of units"),
+        (["--init", "denoise", "--units", 1, 2, 2, "--block", "none"], "no other model option"),
         (["--init", "denoise30", "--freeze"], "nothing to train"),
         (["--after", "entry"], "belongs to --init"),
     ],
 )
-def test_flags_that_cannot_add_a_block_are_named(train, capsys, more, message):
+def test_flags_that_cannot_change_the_model_are_named(train, capsys, more, message):
     with pytest.raises(SystemExit, match="2"):
         train(*more)
     assert message in capsys.readouterr().err

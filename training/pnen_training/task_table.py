@@ -103,7 +103,7 @@ TASKS = {
         recipe=_RESTORING | _WEB,
         unet_recipe=_U_RESTORING | _U_WEB,
     ),
-    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_RESTORING | {"candidates": 4}),
+    "sr": TaskKind({"scale": 3}, recipe=_RESTORING, unet_recipe=_U_RESTORING | {"candidates": 4, "chroma_weight": 0.3}),
     "enlarge": TaskKind(
         {"scale": 2}, shrinking="shrinking:unknown", recipe=_RESTORING | _WEB, unet_recipe=_U_RESTORING | _U_WEB
     ),

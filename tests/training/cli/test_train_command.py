@@ -372,3 +372,15 @@ def test_fine_tuning_to_another_scale_keeps_the_body(photos, tmp_path):
     after = prepare(request).start.model
     assert after(torch.zeros(1, 3, 5, 7)).shape == (1, 3, 15, 21)
     assert same(after.decode.state_dict(), before.decode.state_dict())
+
+
+def test_fine_tuning_to_another_size_resumes_with_the_same_flags(photos, tmp_path, capsys):
+    save_checkpoint(lively("unet-pnb"), start := tmp_path / "start.pt", "denoise-blind")
+    flags = ["--task", "denoise-blind", "--data", photos, "--init", start, "--batch", 1, "-o", tmp_path / "a.pt"]
+    for more in (["--steps", 1], ["--steps", 2, "--resume"]):
+        assert main(list(map(str, [*flags, "--units", 1, 0, 2, *more]))) == 0
+    checkpoint = read_checkpoint(tmp_path / "a.pt")
+    assert checkpoint.model.config.units == (1, 0, 2) and checkpoint.model.config.width == 16
+    assert checkpoint.resume["step"] == 2
+    assert main(list(map(str, [*flags, "--units", 1, 1, 2, "--steps", 3, "--resume"]))) == 1
+    assert "holds another model" in capsys.readouterr().err

@@ -23,6 +23,7 @@ EXAMPLES = """examples:
   pnen-train --task l0 --arch unet-pnb --strengths 0.25 4 --data photos more-photos -o l0.pt
   pnen-train --task denoise --sigma 30 --arch memnet-pnb --preset released --data photos -o denoise30.pt
   pnen-train --task pairs --data before --targets after --init l0 -o mine.pt
+  pnen-train --task l0 --data photos --init l0 --units 1 1 2 -o faster.pt
   pnen-train --task denoise --sigma 25 --data photos --init dncnn_25.pth --block pnb --freeze -o better.pt
   torchrun --nproc-per-node 4 --no-python pnen-train --task sr --scale 4 --data photos -o sr4.pt"""
 

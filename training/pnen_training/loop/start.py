@@ -15,7 +15,8 @@ from ..models.copying import copy_of
 from ..models.foreign import as_model
 from ..models.network import Network
 from ..models.presets import as_in_format_2, build_model
-from ..models.unet import UNetConfig
+from ..models.resizing import resized
+from ..models.unet import UNet, UNetConfig
 from .request import Request
 
 log = logging.getLogger("pnen")
@@ -52,7 +53,11 @@ def starting_point(request: Request, earlier: Checkpoint | None, task: Task, sca
         _check_same_run(request, task, earlier)
         return earlier
     model, name = _at_scale(earlier.model, scale), request.init or type(request.module).__name__
-    if _asks_for_a_block(request, model):
+    if size := _asked_size(request):
+        if not isinstance(model, UNet) or added_blocks(model):
+            raise ValueError(f"--widths and --units resize a unet-pnb without added blocks, which {name} is not")
+        model = resized(model, **size)
+    elif _asks_for_a_block(request, model):
         if model.scope != "none" and not request.after:
             raise ValueError(f"{name} has a non-local block already; for one more, name its place with --after")
         model = add_block(model, request.after)
@@ -60,11 +65,19 @@ def starting_point(request: Request, earlier: Checkpoint | None, task: Task, sca
     return Checkpoint(model, task, {"init": Path(name).name})
 
 
+def _asked_size(request: Request) -> dict[str, Any]:
+    """The widths and units that a U from `--init` is to get."""
+    size = {name: value for name, value in request.model_options.items() if name in ("widths", "units")}
+    if size and (request.after or request.model_options not in (size, {**size, "arch": "unet-pnb"})):
+        raise ValueError("with --init, --widths and --units go with no other model option")
+    return size
+
+
 def _asks_for_a_block(request: Request, model: Model) -> bool:
-    """That is the one change that `--init` takes. `--arch` may name it too, as in memnet-pnb for a MemNet."""
+    """By `--block`, or by `--arch`, as in memnet-pnb for a MemNet. Any other model option is an error."""
     asking = {"block": "pnb", "arch": f"{describe_model(model)['family']}-pnb"}
     if other := next((name for name, value in request.model_options.items() if asking.get(name) != value), None):
-        raise ValueError(f"--init takes the model as it is, or with --block pnb; leave out --{other}")
+        raise ValueError(f"--init goes with --block pnb, or a U's --widths and --units; leave out --{other}")
     if request.after and not request.model_options:
         raise ValueError("--after belongs to --init with --block pnb")
     return bool(request.model_options)
@@ -97,6 +110,9 @@ def _has_the_model(request: Request, model: Model) -> bool:
     if added := added_blocks(model):
         return _asks_for_a_block(request, model) and added.keys() >= set(request.after)
     config = model.config
+    if request.init and isinstance(config, UNetConfig) and (size := _asked_size(request)):
+        found = {"widths": (config.width, *config.widths), "units": config.units}
+        return all(tuple(asked) == found[name] for name, asked in size.items())
     options: dict[str, Any] = {"channels": config.channels, **request.model_options}
     asked = build_model(scale=config.scale, **options).config
     if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
