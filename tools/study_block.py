@@ -179,7 +179,7 @@ def study(
 ) -> None:
     torch.set_num_threads(1)
     tune_process()
-    recipe = {"steps": budget, "strengths": STRENGTHS}
+    recipe = {"steps": budget, "strengths": STRENGTHS, "blotch_weight": 0.0}  # the study compares PSNR alone
     run = prepare(Request("l0", data, runs / "unused.pt", model_options={"arch": "unet-pnb"}, recipe_options=recipe))
     tests = list(load_pairs(TASK, list_sources(TASK, test), 3)) if test else []
     sets = ["validation", "test"] if test else ["validation"]

@@ -54,6 +54,8 @@ class Recipe:
     """Share of patches that are made-up text and line art."""
     chroma_weight: float = 1.0
     """Weight of the error in colour, against that in brightness. What JPEG loses of the colour would drown the rest."""
+    blotch_weight: float = 0.0
+    """Weight of the patterns that a result has where its target is flat. The squared error all but ignores them."""
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
 

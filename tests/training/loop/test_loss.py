@@ -18,3 +18,23 @@ def test_an_error_in_colour_alone_counts_by_the_chroma_weight():
     tint = torch.tensor([LUMA[1], -LUMA[0], 0]).view(1, 3, 1, 1).expand_as(target)  # as bright as before
     assert training_loss([target + 1], target, recipe) == pytest.approx(1)
     assert training_loss([tint], target, recipe) == pytest.approx(0.25 * float(tint.square().mean()))
+
+
+def blotch_loss(error, target):
+    plain = default_recipe("paper", "l0", 1, None)
+    with_term, without = (training_loss([target + error], target, replace(plain, blotch_weight=w)) for w in (1, 0))
+    return float(with_term - without)
+
+
+def test_a_blotch_counts_where_the_target_is_flat_and_most_in_colour():
+    flat, blotch = torch.zeros(1, 3, 16, 16), torch.zeros(1, 3, 16, 16)
+    blotch[..., 4:8, 4:8] = 0.1
+    ramp = (torch.arange(16) + torch.arange(16)[:, None]).expand_as(flat) / 32
+    assert blotch_loss(blotch, flat) == pytest.approx(4 * 0.1 / 16)  # four sides, among sixteen squares
+    assert blotch_loss(blotch * torch.tensor([1, -1, 1]).view(3, 1, 1), flat) > 2 * blotch_loss(blotch, flat)
+    assert blotch_loss(blotch, ramp) == blotch_loss(flat + 0.1, flat) == 0
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2, 2), (2, 3, 3, 9), (1, 3, 13, 4)])
+def test_blotches_are_finite_for_a_patch_of_any_size(shape):
+    assert 0 <= blotch_loss(torch.rand(shape, generator=torch.Generator().manual_seed(0)), torch.zeros(shape)) < 3

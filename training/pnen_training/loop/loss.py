@@ -1,5 +1,7 @@
 """The training loss."""
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from pnen_runtime.pixels.conversion import LUMA
@@ -8,10 +10,29 @@ from ..recipe import Recipe
 
 EASIEST = 1e-5
 """A patch at 50 dB or better gains no more weight."""
+SQUARE = 4
+"""Blotches are measured on squares of this side. Single pixels hardly show them, and larger squares hide a plaid."""
+FLAT_STEP = 3 / 255
+"""A target is flat where neighbouring squares differ by less."""
 
 
 def _plain(patches: Tensor) -> Tensor:
     return (patches == patches[:, :, :1, :1]).flatten(1).all(dim=1)
+
+
+def _blotches(error: Tensor, target: Tensor) -> Tensor:
+    """For each patch, how much the error changes from square to square where the target is flat.
+
+    A change of hue is added twice more, since the eye finds it first.
+    """
+    error, target = (F.avg_pool2d(image, SQUARE, ceil_mode=True) for image in (error, target))
+
+    def along(axis: int) -> Tensor:
+        steps, flat = error.diff(dim=axis), target.diff(dim=axis).abs().amax(dim=1, keepdim=True) < FLAT_STEP
+        hues = steps - steps.mean(dim=1, keepdim=True)
+        return torch.where(flat, steps.abs() + 2 * hues.abs(), 0).sum(dim=(1, 2, 3))
+
+    return (along(2) + along(3)) / error[0].numel()
 
 
 def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
@@ -27,6 +48,8 @@ def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tens
         losses = losses.lerp(brightness.square().mean(dim=(1, 2)), 1 - recipe.chroma_weight)
     if recipe.gradient_weight:
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))
+    if recipe.blotch_weight:
+        losses = losses + recipe.blotch_weight * _blotches(error, target)
     if recipe.flat_weight:
         losses = losses + recipe.flat_weight * mean(error.abs()) * _plain(target)
     if recipe.name != "fast":
