@@ -9,6 +9,11 @@ from .task_table import TASKS
 
 log = logging.getLogger("pnen")
 
+MOVE = 24
+"""How far down and right a patch moves: an odd number of the block's pixels, so off the grid of each scale."""
+MOVE_MARGIN = 32
+"""The two are not compared this near to where one of them ends."""
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -56,8 +61,14 @@ class Recipe:
     """Weight of the error in colour, against that in brightness. What JPEG loses of the colour would drown the rest."""
     blotch_weight: float = 0.0
     """Weight of the patterns that a result has where its target is flat. The squared error all but ignores them."""
+    moved_weight: float = 0.0
+    """Weight of the squared change in the result when a patch moves against the block's windows."""
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
+
+    def moves(self, step: int) -> bool:
+        """Whether the inputs of this step end with a moved copy of the first, which has no target."""
+        return self.moved_weight > 0 and step % 2 == 1 and self.at(step).patch > 2 * (MOVE + MOVE_MARGIN)
 
     def at(self, step: int) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context only pays later."""

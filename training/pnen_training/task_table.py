@@ -59,7 +59,8 @@ TASKS = {
         teacher="l0:l0_smooth",
         stretch=Stretch(0.5, {"lam": 1}),
         recipe=_SMOOTHING,
-        unet_recipe=_U_SMOOTHING | {"mirrors": False, "recolour_share": 0.5, "blotch_weight": 0.08},
+        unet_recipe=_U_SMOOTHING
+        | {"mirrors": False, "recolour_share": 0.5, "blotch_weight": 0.08, "moved_weight": 15.0},
     ),
     "wmf": TaskKind(
         {"radius": 10, "sigma": 50.0},

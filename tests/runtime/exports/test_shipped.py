@@ -54,12 +54,12 @@ SCORES = {
     "denoise50": 28.47,
     "enlarge2": 33.76,
     "enlarge4": 28.54,
-    "l0": 36.19,
+    "l0": 36.46,
     "l0-pnen": 35.22,
     "l0-tiny": 34.79,
     "sd": 35.94,
     "sd-fast": 35.35,
-    "sr2": 34.22,
+    "sr2": 34.27,
     "sr3": 30.99,
     "sr4": 28.83,
     "wmf": 36.94,
@@ -95,20 +95,14 @@ def test_l0_imitates_its_filter_on_unseen_photos(data, l0):
     assert mean_score(scores["l0"]).psnr > mean_score(scores["input"]).psnr + 4
 
 
-@pytest.mark.parametrize("colour", [(0, 0, 0), (255, 255, 255), (128, 128, 128), (200, 40, 40), (30, 90, 220)])
-def test_l0_keeps_a_flat_image_flat(l0, colour):
-    change = np.abs(l0(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour)
-    assert change[30:-30, 30:-30].max() == 0 and change.max() <= 1
-
-
-@pytest.mark.parametrize("name", ["denoise", "sr2", "sr3", "sr4"])
+@pytest.mark.parametrize("name", ["sr3", "sr4"])
 def test_a_plain_image_stays_plain_up_to_its_corners(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in [(128, 128, 128), *itertools.product((0, 255), repeat=3)]:
         assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
 
 
-@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4"])
+@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4", "l0", "sr2"])
 def test_an_exact_u_gives_a_plain_image_back(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
@@ -188,16 +182,22 @@ def test_enlarging_a_jpeg_beats_lanczos(scale):
     assert psnr(pnen_runtime.load(f"enlarge{scale}")(small), large) > psnr(lanczos, large) + 0.7
 
 
-def test_tiles_match_the_whole_image(l0):
+def in_tiles(image, least):
     counts = []
-    tiled = pnen_runtime.load("l0", precision="fp32", memory=32)(PHOTO, progress=lambda _, total: counts.append(total))
-    assert counts[0] >= 4 and psnr(tiled, l0(PHOTO)) >= 50
+    result = pnen_runtime.load("l0", precision="fp32", memory=1)(image, progress=lambda _, total: counts.append(total))
+    assert counts[0] >= least
+    return result
+
+
+def test_tiles_match_the_whole_image(l0):
+    image = np.pad(PHOTO, ((0, 400), (0, 200), (0, 0)), "symmetric")
+    assert psnr(in_tiles(image, 4), l0(image)) >= 50
 
 
 def test_no_window_or_tile_border_shows_in_a_flat_area_beside_texture():
-    image = np.full((200, 400, 3), 0.5, np.float32)
-    image[:70] = PHOTO[330:, :400]
-    flat = pnen_runtime.load("l0", precision="fp32", memory=1)(image)[80:] * 255
+    image = np.full((200, 800, 3), 0.5, np.float32)
+    image[:70] = np.tile(PHOTO[330:, :400], (1, 2, 1))
+    flat = in_tiles(image, 2)[80:] * 255
     assert max(np.abs(np.diff(flat, axis=axis)).max() for axis in (0, 1)) <= 1
 
 

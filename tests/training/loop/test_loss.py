@@ -1,9 +1,14 @@
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
+from tiny import noise
 
 from pnen_runtime.pixels.conversion import LUMA
+from pnen_training.data.batches import Patches
+from pnen_training.data.pairs import Pair
+from pnen_training.data.tasks import Task
 from pnen_training.loop.loss import training_loss
 from pnen_training.recipe import default_recipe
 
@@ -38,3 +43,14 @@ def test_a_blotch_counts_where_the_target_is_flat_and_most_in_colour():
 @pytest.mark.parametrize("shape", [(1, 1, 2, 2), (2, 3, 3, 9), (1, 3, 13, 4)])
 def test_blotches_are_finite_for_a_patch_of_any_size(shape):
     assert 0 <= blotch_loss(torch.rand(shape, generator=torch.Generator().manual_seed(0)), torch.zeros(shape)) < 3
+
+
+@pytest.mark.parametrize(("patch", "step", "moves"), [(128, 1, True), (128, 2, False), (112, 1, False)])
+def test_a_result_that_stays_with_the_frame_pays_when_its_patch_moves(patch, step, moves):
+    recipe = replace(default_recipe("paper", "l0", 1, None), batch=2, patch=patch, moved_weight=10.0)
+    image = noise(140, 150, 3)
+    source, target = Patches([Pair(Path(), image, image)], Task("l0"), recipe, seed=0).batch(step, 0)
+    stripes = 0.1 * (-1) ** (torch.arange(patch) // 8)
+    assert len(source) == len(target) + moves
+    assert training_loss([source + 0.1], target, recipe) == pytest.approx(0.01, rel=1e-3)
+    assert training_loss([source + stripes], target, recipe) == pytest.approx(0.01 + moves * 10 * 0.2**2, rel=1e-3)

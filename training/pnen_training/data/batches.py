@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
 from pnen_runtime.pixels.conversion import to_float, with_channels
 
 from ..choices import STRENGTHS
-from ..recipe import Recipe
+from ..recipe import MOVE, Recipe
 from .drawings import drawing
 from .pairs import Pair
 from .tasks import Task
@@ -50,6 +51,9 @@ class Patches:
         recipe = self.recipe.at(step)
         inputs, targets = zip(*(self._draw(rng, recipe) for _ in range(recipe.batch)), strict=True)
         source, target = as_batch(inputs), as_batch(targets)
+        if self.recipe.moves(step):
+            moved = F.pad(source[:1, :, MOVE:, MOVE:], (0, MOVE, 0, MOVE), "reflect")
+            source = torch.cat([source, moved]).contiguous(memory_format=torch.channels_last)
         scale, side = target.shape[2] // source.shape[2], source.shape[2]
         most = min(recipe.most_trimmed // scale, side // 2)
         height, width = (side - rng.integers(most + 1) * (rng.random() < TRIMMED_SHARE) for _ in range(2))

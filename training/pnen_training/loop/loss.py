@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pnen_runtime.pixels.conversion import LUMA
 
-from ..recipe import Recipe
+from ..recipe import MOVE, MOVE_MARGIN, Recipe
 
 EASIEST = 1e-5
 """A patch at 50 dB or better gains no more weight."""
@@ -35,9 +35,15 @@ def _blotches(error: Tensor, target: Tensor) -> Tensor:
     return (along(2) + along(3)) / error[0].numel()
 
 
+def _change_when_moved(results: Tensor) -> Tensor:
+    """The mean squared difference between the first result and the last, which is of its moved copy."""
+    change = results[0, :, MOVE:, MOVE:].float() - results[-1, :, :-MOVE, :-MOVE].float()
+    return change[:, MOVE_MARGIN:-MOVE_MARGIN, MOVE_MARGIN:-MOVE_MARGIN].square().mean()
+
+
 def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
     """Equation 5, the mean squared error of the result and of every exit, with the recipe's changes to it."""
-    error, *exit_errors = (output.float() - target for output in outputs)
+    error, *exit_errors = (output[: len(target)].float() - target for output in outputs)
 
     def mean(values: Tensor) -> Tensor:
         return values.mean(dim=(1, 2, 3))
@@ -50,6 +56,8 @@ def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tens
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))
     if recipe.blotch_weight:
         losses = losses + recipe.blotch_weight * _blotches(error, target)
+    if len(outputs[0]) > len(target):
+        losses = losses + recipe.moved_weight * _change_when_moved(outputs[0])
     if recipe.flat_weight:
         losses = losses + recipe.flat_weight * mean(error.abs()) * _plain(target)
     if recipe.name != "fast":
