@@ -83,7 +83,7 @@ test_wheel() {
   pip_install --no-deps "$1"
   # The Neoverse takes the Cortex's path, so one file of the kernels' tests is enough for it.
   PNEN_TEST_ARM=1 "$python" -m pytest --quiet -p no:cacheprovider tests/platforms/arm.py \
-    tests/export/graphs/test_kernels*.py -k "(arm.py or neon) and not (other_networks and neoverse)"
+    tests/export/graphs/test_kernels*.py -k "(arm.py or neon) and not ((other_networks or pipelines) and neoverse)"
 }
 
 case ${1:-} in

@@ -90,8 +90,8 @@ def measure_split(
 
 
 def part_of(operator: str) -> str:
-    """For a node outside the attention. A chain's padding and gate count with its convolutions."""
-    return "convolution" if "Conv" in operator or "Chain" in operator else "rest"
+    """For a node outside the attention. All that a chain or a pipeline does counts with its convolutions."""
+    return "convolution" if any(kind in operator for kind in ("Conv", "Chain", "Pipeline")) else "rest"
 
 
 def _copy_rate(threads: int) -> float:

@@ -103,7 +103,7 @@ def _longest(
 
 def _is_dense(link: FusedConv) -> bool:
     """On one whole tensor, as a chain's layers are."""
-    return not link.depthwise and len(link.parts) == 1
+    return not (link.depthwise or link.large) and len(link.parts) == 1
 
 
 def _leads_on(link: FusedConv) -> bool:

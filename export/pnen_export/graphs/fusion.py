@@ -27,6 +27,8 @@ WHOLE_VECTORS = 16
 """A multiple of this many channels fills the vectors of any instruction set."""
 MOST_PARTS = 8
 """As in kernels.h."""
+LARGE_FILTERS = range(13, 19)
+"""As in conv_large.c, which needs the whole image."""
 BLUR = 5
 
 
@@ -53,6 +55,10 @@ class FusedConv:
     @property
     def depthwise(self) -> bool:
         return self.conv.op == "general_conv"
+
+    @property
+    def large(self) -> bool:
+        return not self.depthwise and self.conv.options["weight"].shape[-1] in LARGE_FILTERS
 
     @property
     def writes_planes(self) -> bool:

@@ -13,6 +13,7 @@ from pnen_runtime.exports.spec import INPUT
 
 from .chains import UNSHUFFLED, Chain, chained
 from .fusion import ACTIVATIONS, WHOLE_VECTORS, FusedConv, Restore
+from .pipelines import Pipeline, pipelined
 from .pixelwise import Program
 from .writer import GraphWriter
 
@@ -32,7 +33,7 @@ class KernelWriter(GraphWriter):
         return result.transpose(0, 3, 1, 2) if name in self._channels_last else result
 
     def write_layers(self) -> str:
-        for name, step in chained(self.graph).items():
+        for name, step in pipelined(self.graph, chained(self.graph)).items():
             self.b.scope = name
             if isinstance(step, FusedConv):
                 self._keep(name, self._fused_conv(step), channels_last=not step.writes_planes)
@@ -43,9 +44,10 @@ class KernelWriter(GraphWriter):
                 scale = self.b.constant([step.scale], np.float32)
                 self._keep(name, self.b.op("Restore", *inputs, scale, domain=DOMAIN), channels_last=False)
             elif isinstance(step, Program):
-                constants = (self.b.constant(table, np.float32) for table in (step.steps, step.numbers))
                 inputs = (self._tensor(x, channels_last=True) for x in step.inputs)
-                self._keep(name, self._ours("Pixelwise", [*constants, *inputs], {}), channels_last=True)
+                self._keep(name, self._ours("Pixelwise", [*self._program(step), *inputs], {}), channels_last=True)
+            elif isinstance(step, Pipeline):
+                self._keep(name, self._pipeline(step), channels_last=True)
             elif name != INPUT:
                 self._write_other(step)
         return self._tensor(self.graph.output, channels_last=False)
@@ -119,6 +121,24 @@ class KernelWriter(GraphWriter):
             inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
         inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
         return self._ours("EdgeChain" if unshuffle and unshuffle.repeats else "Chain", inputs, attributes)
+
+    def _program(self, program: Program) -> list[str]:
+        return [self.b.constant(table, np.float32) for table in (program.steps, program.numbers)]
+
+    def _pipeline(self, pipeline: Pipeline) -> str:
+        places = [*pipeline.stages, *pipeline.inputs]
+        inputs, attributes = list[str](), {"stages": len(pipeline.stages)}
+        for index, stage in enumerate(pipeline.stages.values()):
+            if isinstance(stage, Program):
+                constants, own = self._program(stage), {"kind": 0}
+            else:
+                constants, own = self._layer(stage, planes=False)
+                own["kind"] = 1 + stage.depthwise
+            inputs += constants
+            attributes |= {f"{key}_{index}": value for key, value in (own | {"reads": len(stage.inputs)}).items()}
+            attributes |= {f"read_{index}_{at}": places.index(x) for at, x in enumerate(stage.inputs)}
+        inputs += [self._tensor(x, channels_last=True) for x in pipeline.inputs]
+        return self._ours("Pipeline", inputs, attributes)
 
     def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
         return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)

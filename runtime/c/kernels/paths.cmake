@@ -22,7 +22,8 @@ function(add_path library name sources)
 endfunction()
 
 function(add_fp32_path library name)
-  add_path(${library} ${name} "conv.c;depthwise.c;attention.c;restore.c;unshuffle.c;shrink.c;pool.c;pixelwise.c" ${ARGN})
+  set(sources conv.c conv_large.c depthwise.c attention.c restore.c unshuffle.c shrink.c pool.c pixelwise.c)
+  add_path(${library} ${name} "${sources}" ${ARGN})
 endfunction()
 
 function(add_bf16_path library name convolution)

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_paths import kernel_graph, last, run
 from own_networks import Function, conv
@@ -49,6 +49,24 @@ def test_depthwise_convolution(path, channels, geometry, size, residual):
     tensors = [last(x), weight, bias, torch.zeros(channels), *extra]
     found = run(path, "DepthwiseConv", tensors, (1, 2, 3), **attributes(stride, dilation, pad))
     torch.testing.assert_close(found.double(), (expected + sum(extra)).relu(), rtol=0, atol=1e-5)
+
+
+@settings(max_examples=5)
+@given(
+    st.sampled_from([(16, 16), (21, 3), (16, 72)]),
+    st.integers(13, 18),
+    st.integers(0, 9),
+    st.tuples(st.integers(1, 2), st.integers(18, 26), st.integers(18, 40)),
+)
+def test_a_large_filter_by_winograd(path, channels, kernel, pad, size):
+    torch.manual_seed(0)
+    x = torch.randn(size[0], channels[0], *size[1:])
+    weight, bias = torch.randn(*channels[::-1], kernel, kernel) / kernel / channels[0] ** 0.5, torch.randn(channels[1])
+    expected = last(F.conv2d(x.double(), weight.double(), bias.double(), padding=pad))
+    residual = torch.randn(expected.shape)
+    tensors = [last(x), weight, bias, torch.zeros_like(bias), residual]
+    found = run(path, "FusedConv", tensors, (1, 2, 3), **attributes(pad=pad, exact=1))
+    torch.testing.assert_close(found.double(), (expected + residual).relu(), rtol=0, atol=5e-5)
 
 
 @given(st.sampled_from([16, 21, 64]), SIZES, st.booleans())
@@ -99,6 +117,11 @@ BLOCKS = {  # the width, the block, and the operators that it adds to a network'
     ),
     "dense": (32, lambda: Function(dense, conv(32, 16), conv(48, 16), conv(64, 32)), {"FusedConv": 1, "JoinedConv": 2}),
     "depthwise": (32, lambda: nn.Sequential(nn.Conv2d(32, 32, 7, 1, 3, groups=32), nn.GELU()), {"DepthwiseConv": 1}),
+    "a large filter on two parts": (
+        16,
+        lambda: Function(lambda x, f, g: g(f(torch.cat([x, x.relu()], 1))), conv(32, 16, 17), conv(16, 16)),
+        {"Pixelwise": 1, "JoinedConv": 1, "FusedConv": 1},
+    ),
     "norm by hand": (36, lambda: Function(norm_by_hand), {"Pixelwise": 1}),
     "layer norm": (
         20,

@@ -12,15 +12,6 @@ static bool narrows(const conv_layer *l) {
     return PACKED > 1 && !l->reads_planes;
 }
 
-/* G·g */
-static void filter_line(const float *g, ptrdiff_t step, float *out, ptrdiff_t out_step) {
-    const float a = g[0], b = g[step], c = g[2 * step], gap = 2 * (Q * Q - P * P);
-    const float p = -1 / (gap * P * P), q = 1 / (gap * Q * Q), at_p = a + P * P * c, at_q = a + Q * Q * c;
-    const float line[6] = {a * (1 / (P * P * Q * Q)), p * (at_p + P * b), p * (at_p - P * b),
-                           q * (at_q + Q * b),        q * (at_q - Q * b), c};
-    for (int i = 0; i < 6; i++) out[i * out_step] = line[i];
-}
-
 /* Sets operand `i` of those from `words` on. */
 static void put_weight(float *words, ptrdiff_t i, float weight) {
     float row[LANES];
@@ -42,9 +33,9 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
         for (ptrdiff_t i = 0; i < l->inputs; i++) {
             const ptrdiff_t first = o - o % STRIP, columns = smaller(STRIP, padded - first), step = rows * columns;
             const float *filter = weight + (o * l->inputs + i) * area;
-            const ptrdiff_t row = i < l->inputs / LANES * LANES ? i : i + read - l->inputs;
+            const ptrdiff_t row = read == l->inputs ? i : lane_of(i, l->inputs);
             const ptrdiff_t at = (row / together * columns + o % STRIP) * together + row % together; /* in operands */
-            float *out = l->packed + padded + first * depth, half[6][3], points[6][6];
+            float *out = l->packed + padded + first * depth, points[POINTS];
             if (!by_winograd(l)) {
                 for (ptrdiff_t tap = 0; tap < area; tap++)
                     if (narrows(l))
@@ -53,17 +44,17 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
                         out[tap * step + at] = filter[tap];
                 continue;
             }
-            for (int col = 0; col < 3; col++) filter_line(filter + col, 3, &half[0][0] + col, 3);
-            for (int row = 0; row < 6; row++) filter_line(half[row], 1, points[row], 1);
-            for (int p = 0; p < POINTS; p++) put_weight(out + p * step, at, points[p / 6][p % 6]);
+            transform_filter(filter, points);
+            for (int p = 0; p < POINTS; p++) put_weight(out + p * step, at, points[p]);
         }
     return true;
 }
 
 static ptrdiff_t blocks(const conv_job *job) {
     const geometry g = geometry_of(job);
+    const ptrdiff_t pixels = block_pixels(job->layer);
     return by_winograd(job->layer) ? round_up(tile_count(&g), TILES) / TILES
-                                   : round_up(output_pixels(job), PIXELS) / PIXELS;
+                                   : round_up(output_pixels(job), pixels) / pixels;
 }
 
 static void work(void *untyped) {

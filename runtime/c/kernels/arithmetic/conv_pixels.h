@@ -105,6 +105,12 @@ APART void store_run(const conv_job *job, place p, ptrdiff_t apart, ptrdiff_t fi
     }
 }
 
+/* The same for those of 4×4 pixels that lie in the result. */
+INLINE void store_tile(const conv_job *job, place p, ptrdiff_t apart, ptrdiff_t first, vec sums[4][4]) {
+    for (int i = 0; i < 4 && p.y < job->out_height && p.x < job->out_width; i++, p.y += apart)
+        store_run(job, p, apart, first, sums[i], smaller(4, (job->out_width - p.x + apart - 1) / apart));
+}
+
 /* Finishes one vector of outputs at the first `count` of ROWS pixels of a row. The sums may stay in registers. */
 INLINE void store_row(const conv_job *job, place where, ptrdiff_t first, vec sums[ROWS], ptrdiff_t count) {
     if (count >= ROWS && is_quick(job->layer, first)) {

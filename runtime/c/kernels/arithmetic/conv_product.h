@@ -7,7 +7,6 @@
 #include "conv_pixels.h"
 #include "fetch.h"
 
-enum { PIXELS = 64 * ROWS }; /* of a block */
 /* Outputs are padded, and computed a strip at a time. */
 enum { PADDING = LANES == 4 ? 8 : 16, STRIP = MOST_VECTORS * LANES };
 
@@ -16,6 +15,11 @@ enum { OFFSET_FLOATS = sizeof(tap_offset) / sizeof(float) };
 
 INLINE ptrdiff_t depth_of(const conv_layer *l) {
     return l->size * l->size * l->inputs;
+}
+
+/* A wide layer has shorter blocks, since its map is often small, and every thread should get some. */
+INLINE ptrdiff_t block_pixels(const conv_layer *l) {
+    return depth_of(l) * l->outputs < 1 << 15 ? 64 * ROWS : 8 * ROWS;
 }
 
 /* Two tables of offsets, and ROWS gathered rows. */
@@ -97,9 +101,9 @@ static void product_block(const void *untyped, ptrdiff_t block, float *scratch) 
                 in_image[k] = (y * job->width + x) * l->dilation * pixel_step + c * (l->reads_planes ? area : 1),
                 in_row[k] = k;
 
-    const ptrdiff_t end = smaller((block + 1) * PIXELS, output_pixels(job));
-    place where = place_of(job, block * PIXELS);
-    for (ptrdiff_t pixel = block * PIXELS, count; pixel < end; pixel += count) {
+    const ptrdiff_t first = block * block_pixels(l), end = smaller(first + block_pixels(l), output_pixels(job));
+    place where = place_of(job, first);
+    for (ptrdiff_t pixel = first, count; pixel < end; pixel += count) {
         count = smaller(smaller(ROWS, end - pixel), job->out_width - where.x);
         const ptrdiff_t top = where.y * l->stride - job->top, left = where.x * l->stride - job->left;
         const bool inside = job->part_count == 1 && top >= 0 && left >= 0 && top + reach < job->height &&

@@ -124,9 +124,9 @@ static void staged_block(const void *untyped, ptrdiff_t block, float *scratch) {
                     (((y * s.phases + x % l->stride) * s.vectors + v) * s.length + x / l->stride) * WORDS;
     float *staged = scratch + round_up(steps * OFFSET_FLOATS, 16);
 
-    const ptrdiff_t end = smaller((block + 1) * PIXELS, output_pixels(job));
-    place where = place_of(job, block * PIXELS);
-    for (ptrdiff_t pixel = block * PIXELS, count; pixel < end; pixel += count) {
+    const ptrdiff_t first = block * block_pixels(l), end = smaller(first + block_pixels(l), output_pixels(job));
+    place where = place_of(job, first);
+    for (ptrdiff_t pixel = first, count; pixel < end; pixel += count) {
         fetch_list wanted;
         count = smaller(smaller(SPAN, end - pixel), job->out_width - where.x);
         stage_span(job, s, where, staged);

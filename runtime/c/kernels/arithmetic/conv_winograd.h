@@ -77,7 +77,7 @@ APART void store_pairs(const conv_job *job, place p, ptrdiff_t first, vec sums[4
 APART void finish_slowly(const conv_job *job, tile t, bool inside, const float *products, ptrdiff_t first) {
     const conv_layer *l = job->layer;
     const ptrdiff_t d = l->dilation;
-    place p = {t.image, t.y, t.x};
+    const place p = {t.image, t.y, t.x};
     vec out[4][4];
     transform_output(products, SLOT, out);
     if (inside && !l->shuffle) {
@@ -89,8 +89,7 @@ APART void finish_slowly(const conv_job *job, tile t, bool inside, const float *
         store_pairs(job, p, first, out);
         return;
     }
-    for (int i = 0; i < 4 && p.y < job->out_height && p.x < job->out_width; i++, p.y += d)
-        store_run(job, p, d, first, out[i], smaller(4, (job->out_width - p.x + d - 1) / d));
+    store_tile(job, p, d, first, out);
 }
 
 APART void finish_tile(const conv_job *job, tile t, const float *products) {

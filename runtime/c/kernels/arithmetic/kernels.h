@@ -208,7 +208,7 @@ typedef struct {
 #define EXPANDED(kernel, path) JOINED(kernel, path)
 #define OF_PATH(kernel) EXPANDED(kernel, KERNEL_PATH)
 #define DECLARE_KERNELS(path)                                                                                          \
-    extern const conv_kernel conv_##path, depthwise_##path;                                                            \
+    extern const conv_kernel conv_##path, large_conv_##path, depthwise_##path;                                         \
     extern const attention_kernel attention_##path;                                                                    \
     extern const restore_kernel restore_##path;                                                                        \
     extern const unshuffle_kernel unshuffle_##path;                                                                    \

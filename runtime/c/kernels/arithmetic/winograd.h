@@ -39,6 +39,22 @@ INLINE ptrdiff_t pixel_at(const geometry *g, tile t, int row, int col) {
     return y < 0 || y >= g->height || x < 0 || x >= g->width ? -1 : (t.image * g->height + y) * g->width + x;
 }
 
+/* G·g */
+INLINE void filter_along(const float *g, ptrdiff_t step, float *out, ptrdiff_t out_step) {
+    const float a = g[0], b = g[step], c = g[2 * step], gap = 2 * (Q * Q - P * P);
+    const float p = -1 / (gap * P * P), q = 1 / (gap * Q * Q), at_p = a + P * P * c, at_q = a + Q * Q * c;
+    const float line[6] = {a * (1 / (P * P * Q * Q)), p * (at_p + P * b), p * (at_p - P * b),
+                           q * (at_q + Q * b),        q * (at_q - Q * b), c};
+    for (int i = 0; i < 6; i++) out[i * out_step] = line[i];
+}
+
+/* G·g·Gᵀ of a 3×3 filter. */
+INLINE void transform_filter(const float *g, float points[POINTS]) {
+    float half[6 * 3];
+    for (int col = 0; col < 3; col++) filter_along(g + col, 3, half + col, 3);
+    for (int row = 0; row < 6; row++) filter_along(half + 3 * row, 1, points + 6 * row, 1);
+}
+
 /* Bᵀ·d */
 INLINE void input_line(const vec d[6], vec *out, ptrdiff_t step) {
     vec a = d[4] - Q * Q * d[2], b = d[3] - Q * Q * d[1], c = d[4] - P * P * d[2], e = d[3] - P * P * d[1];

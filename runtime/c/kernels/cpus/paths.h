@@ -6,7 +6,7 @@
 
 /* The kernels that every FP32 path has. A BF16 path borrows them for the layers that BF16 would band. */
 typedef struct {
-    const conv_kernel *conv, *depthwise;
+    const conv_kernel *conv, *large_conv, *depthwise;
     const attention_kernel *attention;
     const restore_kernel *restore;
     const unshuffle_kernel *unshuffle;
@@ -16,8 +16,8 @@ typedef struct {
 } fp32_kernels;
 
 #define FP32_KERNELS(path)                                                                                             \
-    {&conv_##path,      &depthwise_##path, &attention_##path, &restore_##path,                                         \
-     &unshuffle_##path, &shrink_##path,    &pool_##path,      &pixelwise_##path}
+    {&conv_##path,      &large_conv_##path, &depthwise_##path, &attention_##path, &restore_##path,                     \
+     &unshuffle_##path, &shrink_##path,     &pool_##path,      &pixelwise_##path}
 
 typedef struct {
     const char *name;

@@ -7,8 +7,8 @@
 #include "nodes.h"
 
 enum { IMAGE_CHANNELS = 4, SPARE_SLOPES = 16, WHOLE_VECTORS = 16 /* channels, on any path */ };
-enum { CONV_INPUTS = 4 };                   /* x, a weight, a bias and slopes */
-enum { CHAIN_INPUTS = 2, LINK_INPUTS = 3 }; /* x and the three scalars; a weight, a bias and slopes */
+enum { CONV_INPUTS = 4 };  /* x, a weight, a bias and slopes */
+enum { CHAIN_INPUTS = 2 }; /* x and the three scalars */
 
 /* Copies a row of `length` floats for each output, from a pixel shuffle's order to that of `conv_layer.spread`. */
 static void reorder(const conv_layer *l, const float *rows, ptrdiff_t length, float *out) {
@@ -33,23 +33,26 @@ static bool pack(chain_link *link, const tensor *weight, const float *bias, cons
     return done;
 }
 
-/* A layer whose weight is input `first`, and whose attributes' names end in `suffix`. */
-static op_status read_link(op_api api, const path_op *op, const void *info, size_t first, const char *suffix,
-                           chain_link *link) {
+/* The kernel of large filters works on squares that are far taller than a few lines. */
+static const conv_kernel *dense_kernel(const kernel_path *path, const conv_layer *l, bool exact, bool on_lines) {
+    const bool outer = l->inputs <= IMAGE_CHANNELS || l->outputs <= IMAGE_CHANNELS;
+    const conv_kernel *bf16 = path->bf16_conv, *large = path->fp32.large_conv;
+    if (bf16 && !outer && !exact && (!bf16->takes || bf16->takes(l))) return bf16;
+    return !on_lines && large->takes(l) ? large : path->fp32.conv;
+}
+
+op_status read_link(op_api api, const kernel_path *path, operator_kind kind, const void *info, size_t first,
+                    const char *suffix, chain_link *link) {
     enum { STRIDE, DILATION, TOP, LEFT, BOTTOM, RIGHT, ACTIVATION, PLANES, SHUFFLE, SPREAD, EXACT, SKIP, ALL };
-    const bool fused = op->kind != CONV, chained = op->kind == CHAIN || op->kind == EDGE_CHAIN;
-    const bool depthwise = op->kind == DEPTHWISE_CONV;
+    const bool fused = kind != CONV, chained = kind == CHAIN || kind == EDGE_CHAIN, on_lines = *suffix;
+    const bool depthwise = kind == DEPTHWISE_CONV;
     const char *const names[ALL] = {
         "stride", "dilation", "top",    "left",  "bottom", "right", fused ? "activation" : "relu",
         "planes", "shuffle",  "spread", "exact", "skip"};
-    const int required = chained ? ALL : fused ? EXACT : SPREAD;
+    const int required = chained ? ALL : on_lines ? SKIP : fused ? EXACT : SPREAD;
     int64_t a[ALL] = {[SPREAD] = 1, [EXACT] = -1};
-    for (int i = 0; i < required; i++) {
-        char name[32];
-        snprintf(name, sizeof name, "%s%s", names[i], suffix);
-        TRY(read_attributes(api, info, 1, (const char *[]){name}, a + i));
-    }
-    if (fused && !chained) TRY(read_optional(api, info, names[EXACT], a + EXACT));
+    for (int i = 0; i < required; i++) TRY(read_suffixed(api, info, names[i], suffix, a + i));
+    if (fused && !on_lines) TRY(read_optional(api, info, names[EXACT], a + EXACT));
     tensor weight, bias, slopes = {NULL, {0}};
     TRY(read_constant(api, info, first, 4, &weight));
     TRY(read_constant(api, info, first + 1, 1, &bias));
@@ -82,10 +85,7 @@ static op_status read_link(op_api api, const path_op *op, const void *info, size
             "DepthwiseConv has a bad filter");
     /* A graph that does not say was gated with its shuffles in FP32. */
     const bool exact = a[EXACT] < 0 ? l.shuffle || l.spread > 1 : a[EXACT];
-    const bool outer = l.inputs <= IMAGE_CHANNELS || l.outputs <= IMAGE_CHANNELS;
-    const conv_kernel *bf16 = op->path->bf16_conv;
-    const bool rounds = bf16 && !outer && !exact && (!bf16->takes || bf16->takes(&l));
-    *link = (chain_link){l, depthwise ? op->path->fp32.depthwise : rounds ? bf16 : op->path->fp32.conv, a[SKIP]};
+    *link = (chain_link){l, depthwise ? path->fp32.depthwise : dense_kernel(path, &l, exact, on_lines), a[SKIP]};
     return pack(link, &weight, bias.data, slopes.data) ? NULL : out_of_memory(api);
 }
 
@@ -136,7 +136,7 @@ op_status create_conv(node *self, const path_op *op, const void *info) {
     REQUIRE(self->api, parts && parts <= MOST_PARTS, "JoinedConv has too many parts, or none");
     self->parts = parts;
     self->residual = op->kind == CONV ? CONV_INPUTS - 1 : (size_t)(CONV_INPUTS + parts - 1);
-    return read_link(self->api, op, info, 1, "", self->chain.links);
+    return read_link(self->api, op->path, op->kind, info, 1, "", self->chain.links);
 }
 
 /* Sets `x` to the size of the parts' concatenation. All but the first follow the constants. */
@@ -227,7 +227,8 @@ op_status create_chain(node *self, const path_op *op, const void *info) {
     for (int i = 0; i < chain->count; i++) {
         char suffix[16];
         snprintf(suffix, sizeof suffix, "_%d", i);
-        TRY(read_link(api, op, info, (size_t)(CHAIN_INPUTS + LINK_INPUTS * i), suffix, chain->links + i));
+        const size_t weight = (size_t)(CHAIN_INPUTS + LINK_INPUTS * i);
+        TRY(read_link(api, op->path, op->kind, info, weight, suffix, chain->links + i));
         REQUIRE(api, link_fits(chain, i), "Chain's layers do not fit together");
     }
     REQUIRE(api, !chain->restore || chain->links[chain->count - 1].layer.shuffle, "Chain's exit must shuffle");

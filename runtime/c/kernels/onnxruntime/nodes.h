@@ -4,7 +4,7 @@
 
 #include "cpus/paths.h"
 #include "ort_tensors.h"
-#include "scheduling/chain.h"
+#include "scheduling/pipeline.h"
 
 typedef enum {
     CONV,
@@ -18,6 +18,7 @@ typedef enum {
     SHRINK,
     POOL,
     PIXELWISE,
+    PIPELINE,
     OPERATORS
 } operator_kind;
 
@@ -44,7 +45,22 @@ typedef struct {
     bool mean;
     const pixelwise_kernel *pixelwise;
     pixel_program program;
+    pipeline pipeline;
+    size_t constants; /* the inputs before a pipeline's tensors */
 } node;
+
+enum { LINK_INPUTS = 3 };    /* a weight, a bias and slopes */
+enum { PROGRAM_INPUTS = 2 }; /* the steps and the numbers */
+
+/* A layer as an operator of that kind has it. Its weight is input `first`, and its attributes' names end in `suffix`,
+ * which is empty unless the layer runs a few lines at a time. */
+op_status read_link(op_api api, const kernel_path *path, operator_kind kind, const void *info, size_t first,
+                    const char *suffix, chain_link *link);
+/* Its steps are input `first`. */
+op_status read_program(op_api api, const void *info, size_t first, pixel_program *program);
+/* The inputs from `first` on, which are pooled or else of one size. That becomes the N, H and W of `size`. */
+op_status read_sources(op_api api, void *context, size_t first, size_t most, pixel_source sources[], int64_t size[3]);
+bool program_reads_within(const pixel_program *program, const pixel_source sources[MOST_SOURCES]);
 
 op_status create_conv(node *self, const path_op *op, const void *info);
 op_status compute_conv(void *self, void *context);
@@ -54,5 +70,7 @@ op_status create_pool(node *self, const path_op *op, const void *info);
 op_status compute_pool(void *self, void *context);
 op_status create_pixelwise(node *self, const path_op *op, const void *info);
 op_status compute_pixelwise(void *self, void *context);
+op_status create_pipeline(node *self, const path_op *op, const void *info);
+op_status compute_pipeline(void *self, void *context);
 
 #endif

@@ -121,13 +121,21 @@ static const struct {
                            [RESTORE] = {"Restore", 3, OP_REQUIRED, create_restore, compute_restore},
                            [SHRINK] = {"Shrink", 1, OP_REQUIRED, create_shrink, compute_shrink},
                            [POOL] = {"Pool", 1, OP_REQUIRED, create_pool, compute_pool},
-                           [PIXELWISE] = {"Pixelwise", 1, OP_VARIADIC, create_pixelwise, compute_pixelwise}};
+                           [PIXELWISE] = {"Pixelwise", 1, OP_VARIADIC, create_pixelwise, compute_pixelwise},
+                           [PIPELINE] = {"Pipeline", 1, OP_VARIADIC, create_pipeline, compute_pipeline}};
+
+static void free_layer(conv_layer *l) {
+    os_free_aligned(l->packed);
+    free(l->slopes);
+}
 
 static void destroy(void *kernel) {
     node *self = kernel;
-    for (int i = 0; self && i < MOST_LINKS; i++)
-        os_free_aligned(self->chain.links[i].layer.packed), free(self->chain.links[i].layer.slopes);
-    if (self) free(self->program.numbers);
+    if (!self) return;
+    for (int i = 0; i < MOST_LINKS; i++) free_layer(&self->chain.links[i].layer);
+    for (pipeline_stage *stage = self->pipeline.stages; stage < self->pipeline.stages + MOST_STAGES; stage++)
+        free_layer(&stage->conv.layer), free(stage->program.numbers);
+    free(self->program.numbers);
     free(self);
 }
 

@@ -2,6 +2,8 @@
 #ifndef PNEN_ORT_TENSORS_H
 #define PNEN_ORT_TENSORS_H
 
+#include <stdio.h>
+
 #include "arithmetic/kernels.h"
 #include "ort_operator_abi.h"
 #include "scheduling/task.h"
@@ -59,6 +61,13 @@ static inline op_status read_attributes(op_api api, const void *info, size_t cou
         REQUIRE(api, values[i] >= 0 && values[i] <= LARGEST_ATTRIBUTE, "an attribute is out of range");
     }
     return NULL;
+}
+
+static inline op_status read_suffixed(op_api api, const void *info, const char *name, const char *suffix,
+                                      int64_t *value) {
+    char whole[64];
+    snprintf(whole, sizeof whole, "%s%s", name, suffix);
+    return read_attributes(api, info, 1, (const char *[]){whole}, value);
 }
 
 /* For an attribute that stored graphs may lack. Then `*value` stays as it is. */

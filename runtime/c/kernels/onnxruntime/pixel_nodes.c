@@ -5,7 +5,6 @@
 #include "nodes.h"
 
 enum { FEWEST_CHANNELS = 16 }; /* fill a vector on any path */
-enum { PROGRAM_INPUTS = 2 };   /* the steps and the numbers */
 enum { KIND, A, B, CHANNELS, KEPT, FIELDS };
 
 op_status create_pool(node *self, const path_op *op, const void *info) {
@@ -54,12 +53,10 @@ static bool step_fits(const pixel_program *program, ptrdiff_t index, ptrdiff_t n
     return s->kind < STEP_ADD || s->kind > STEP_DIVIDE || feeds(program, s->b, index, s->channels);
 }
 
-op_status create_pixelwise(node *self, const path_op *op, const void *info) {
-    const op_api api = self->api;
-    pixel_program *program = &self->program;
+op_status read_program(op_api api, const void *info, size_t first, pixel_program *program) {
     tensor steps, numbers;
-    TRY(read_constant(api, info, 0, 2, &steps));
-    TRY(read_constant(api, info, 1, 1, &numbers));
+    TRY(read_constant(api, info, first, 2, &steps));
+    TRY(read_constant(api, info, first + 1, 1, &numbers));
     REQUIRE(api, steps.size[0] <= MOST_STEPS && steps.size[1] == FIELDS, "Pixelwise has a bad program");
     for (; program->count < steps.size[0]; program->count++) {
         ptrdiff_t field[FIELDS];
@@ -77,32 +74,45 @@ op_status create_pixelwise(node *self, const path_op *op, const void *info) {
     const size_t bytes = (size_t)numbers.size[0] * sizeof(float);
     if (!(program->numbers = malloc(bytes))) return out_of_memory(api);
     memcpy(program->numbers, numbers.data, bytes);
-    self->pixelwise = op->path->fp32.pixelwise;
     return NULL;
 }
 
-op_status compute_pixelwise(void *kernel, void *context) {
-    const node *self = kernel;
-    const op_api api = self->api;
-    const pixel_program *program = &self->program;
-    pixelwise_job job = {.program = program};
-    int64_t size[4] = {0, 1, 1, program->channels};
+op_status create_pixelwise(node *self, const path_op *op, const void *info) {
+    self->pixelwise = op->path->fp32.pixelwise;
+    return read_program(self->api, info, 0, &self->program);
+}
+
+op_status read_sources(op_api api, void *context, size_t first, size_t most, pixel_source sources[], int64_t size[3]) {
     size_t inputs;
+    size[0] = 0, size[1] = size[2] = 1;
     TRY(KernelContext_GetInputCount(api)(context, &inputs));
-    REQUIRE(api, inputs <= PROGRAM_INPUTS + MOST_SOURCES, "Pixelwise has too many inputs");
-    for (size_t i = PROGRAM_INPUTS; i < inputs; i++) {
+    REQUIRE(api, inputs <= first + most, "an operator has too many inputs");
+    for (size_t i = first; i < inputs; i++) {
         tensor x;
         TRY(read_input(api, context, i, &x));
         const bool pooled = x.size[1] * x.size[2] == 1;
         if (!size[0]) size[0] = x.size[0];
         if (size[1] * size[2] == 1) size[1] = x.size[1], size[2] = x.size[2];
         REQUIRE(api, x.size[0] == size[0] && (pooled || (x.size[1] == size[1] && x.size[2] == size[2])),
-                "Pixelwise's inputs differ in size");
-        job.sources[i - PROGRAM_INPUTS] = (pixel_source){x.data, x.size[3], pooled};
+                "an operator's inputs differ in size");
+        sources[i - first] = (pixel_source){x.data, x.size[3], pooled};
     }
+    return NULL;
+}
+
+bool program_reads_within(const pixel_program *program, const pixel_source sources[MOST_SOURCES]) {
     for (const pixel_step *s = program->steps; s < program->steps + program->count; s++)
-        REQUIRE(api, s->kind != STEP_READ || s->b + s->channels <= job.sources[s->a].channels,
-                "Pixelwise reads channels that its inputs lack");
+        if (s->kind == STEP_READ && s->b + s->channels > sources[s->a].channels) return false;
+    return true;
+}
+
+op_status compute_pixelwise(void *kernel, void *context) {
+    const node *self = kernel;
+    const op_api api = self->api;
+    pixelwise_job job = {.program = &self->program};
+    int64_t size[4] = {[3] = self->program.channels};
+    TRY(read_sources(api, context, PROGRAM_INPUTS, MOST_SOURCES, job.sources, size));
+    REQUIRE(api, program_reads_within(job.program, job.sources), "Pixelwise reads channels that its inputs lack");
     job.batch = size[0], job.pixels = size[1] * size[2];
     TRY(new_output(api, context, size, &job.y));
     return run(api, context, self->pixelwise->work, &job, &job.queue, self->pixelwise->blocks(&job));

@@ -89,6 +89,11 @@ INLINE ptrdiff_t vector_start(ptrdiff_t first, ptrdiff_t channels) {
     return smaller(first, channels - LANES);
 }
 
+/* Where a channel lies among the lanes of those vectors. One that two of them hold counts in the first. */
+INLINE ptrdiff_t lane_of(ptrdiff_t channel, ptrdiff_t channels) {
+    return channel < channels / LANES * LANES ? channel : channel + round_up(channels, LANES) - channels;
+}
+
 #ifndef OWN_BLOCK_PRODUCTS
 enum { TOGETHER = PACKED };
 
