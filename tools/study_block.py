@@ -137,17 +137,17 @@ def scores(model: Model, pairs: list[Pair]) -> list[float]:
 
 
 def speeds(paths: dict[str, Path]) -> dict[str, float]:
-    """Each checkpoint's export against the shipped wmf, on one thread at 1080p. They take turns."""
+    """Each checkpoint's export against the first one's, on one thread at 1080p. They take turns."""
     frame = sized(photo(TASK, 3), 1080, 1920)
     with tempfile.TemporaryDirectory() as folder:
         exports = {name: pnen_export.export(path, f"{folder}/", builder="none") for name, path in paths.items()}
-        engines = {name: pnen_runtime.load(exports.get(name, name), threads=1) for name in ("wmf", *exports)}
+        engines = {name: pnen_runtime.load(export, threads=1) for name, export in exports.items()}
     best = dict.fromkeys(engines, math.inf)
     for name in [*engines] * ROUNDS:
         start = time.process_time()
         engines[name](frame)
         best[name] = min(best[name], time.process_time() - start)
-    return {name: best["wmf"] / seconds for name, seconds in best.items()}
+    return {name: next(iter(best.values())) / seconds for name, seconds in best.items()}
 
 
 def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
@@ -166,7 +166,7 @@ def trained(variant: Variant, run: Run, seed: int) -> Checkpoint:
 @click.option(
     "--steps", "budget", type=click.IntRange(1), default=1400, help="Each run takes as long as these without a block."
 )
-@click.option("--speed", is_flag=True, help="Also time each variant's export against the shipped wmf.")
+@click.option("--speed", is_flag=True, help="Also time each variant's export against the first variant's.")
 @click.option("--seed", "seeds", multiple=True, type=int, default=(0, 1))
 def study(
     names: Sequence[str],
