@@ -19,7 +19,6 @@ from pnen_runtime.running.tiling import FEATHER
 
 from .layers import LayerGraph
 from .layers.geometry import alignment, reach
-from .layers.operators import CONVOLUTIONS
 from .samples import Trial
 from .simulation import simulate
 
@@ -33,8 +32,8 @@ FURTHEST = 1024
 """No cut is made through a picture that goes on for much longer than this on each side."""
 CUT_LENGTHS = (64, 256)
 """A cut is half as long as the network's reach, within these limits. On a thin strip, deep levels see only borders."""
-CUT_PRODUCTS = 6e11
-"""It is shortened, within those limits, until one run on it takes no more multiplications than this."""
+CUT_WORK = 6e11
+"""It is shortened, within those limits, until one run on it takes no more multiply-adds than this."""
 
 
 Run = Callable[[NDArray[np.float32]], NDArray[np.float32]]
@@ -45,16 +44,11 @@ def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Str
     """The least multiple of the graph's alignment that hides a cut through `photo`, across it and down it."""
     align, furthest = alignment(graph), reach(graph) + FEATHER
     half = align * math.ceil(min(furthest, max(FURTHEST, 3 * align)) / align)
-    length = int(np.clip(min(furthest // 2, CUT_PRODUCTS / (2 * half * _products_a_pixel(graph))), *CUT_LENGTHS))
+    length = int(np.clip(min(furthest // 2, CUT_WORK / (2 * half * max(1, graph.work))), *CUT_LENGTHS))
     enough = least_context(partial(simulate, graph), photo, align, half, length, strength)
     if half == enough < furthest:
         log.warning("the network reaches further than %d pixels, so tiles may differ from the whole image", half)
     return half if furthest <= half <= WORTH_EXACTNESS * enough else enough
-
-
-def _products_a_pixel(graph: LayerGraph) -> float:
-    convolutions = (layer for layer in graph.layers.values() if layer.op in CONVOLUTIONS)
-    return 1 + sum(layer.options["weight"].numel() * float(layer.zoom) ** 2 for layer in convolutions)
 
 
 def least_context(

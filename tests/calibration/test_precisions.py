@@ -140,9 +140,11 @@ def test_the_int8_graph_quantises_per_channel_and_does_what_was_simulated(betwee
     assert 35 < psnr(found, exact) < 70 and psnr(found, exact) == pytest.approx(psnr(simulated, exact), abs=1)
 
 
-def test_bf16_that_just_misses_its_gate_gives_up_a_few_convolutions():
+def test_bf16_that_just_misses_its_gate_gives_up_a_few_convolutions(monkeypatch):
     judge = Judge(trace(lively("unet-pnb", block="none")), trials({"noise": noise(32, 32, 3)}, None))
     none, score = choose_for_kernels(judge, 0, {})
     few, better = choose_for_kernels(judge, score + 0.5, {})
     assert not none and 0 < len(few) < 8 and better >= score + 0.5
-    assert choose_for_kernels(judge, score + 10, {}) == (none, score)
+    assert choose_for_kernels(judge, score + 11, {}) == (none, score)
+    monkeypatch.setattr("pnen_calibration.bf16.MOST_WORK", 1e6)
+    assert choose_for_kernels(judge, score + 0.5, {}) == (none, score)

@@ -85,6 +85,10 @@ class LayerGraph:
             values = {x: value for x, value in values.items() if last_readers.get(x) != name}
         return values[self.output]
 
+    @property
+    def work(self) -> float:
+        return sum(layer.work for layer in self.layers.values())
+
     def last_readers(self) -> dict[str, str]:
         """For each result, the layer after which it can be freed."""
         return {name: layer.name for layer in self.layers.values() for name in layer.inputs}
