@@ -96,7 +96,8 @@ def test_a_close_heat_is_settled_in_the_race(monkeypatch):
 def test_the_profile_counts_our_operators_as_convolutions():
     nodes = kernel_graph(lively("unet-pnb")).graph.node
     ours = {node.op_type for node in nodes if node.domain == "pnen"}
-    assert {operator for operator in ours if part_of(operator) == "convolution"} == {"EdgeChain", "Chain", "FusedConv"}
+    counted = {operator for operator in ours if part_of(operator) == "convolution"}
+    assert counted == {"EdgeChain", "Chain", "FusedConv", "Pipeline"}
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ INLINE void fetch_ahead(const conv_job *job, place where, const float *source) {
     }
 }
 
-static void product_block(const void *untyped, ptrdiff_t block, float *scratch) {
+APART void product_block(const void *untyped, ptrdiff_t block, float *scratch) {
     const conv_job *job = untyped;
     const conv_layer *l = job->layer;
     const ptrdiff_t depth = depth_of(l), area = job->x_plane;
