@@ -138,8 +138,8 @@ BLOCKS = {  # the width, the block, and the operators that it adds to a network'
         lambda: Function(lambda x, f: x * f(x.mean((2, 3), keepdim=True)).relu() + x, conv(32, 32, 1)),
         {"Pool": 1, "FusedConv": 1, "Pixelwise": 1},
     ),
-    "a mask": (16, lambda: Function(lambda x, f: x * f(x).sigmoid(), conv(16, 1, 5)), {"FusedConv": 1, "Pixelwise": 1}),
-    "more steps than a program holds": (16, lambda: Function(long_sum), {"Pixelwise": 2}),
+    "a mask": (16, lambda: Function(lambda x, f: x * f(x).sigmoid(), conv(16, 1, 5)), {"Pipeline": 1}),
+    "more steps than a program holds": (16, lambda: Function(long_sum), {"Pipeline": 1}),
 }
 
 

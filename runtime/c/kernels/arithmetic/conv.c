@@ -44,7 +44,7 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
                         out[tap * step + at] = filter[tap];
                 continue;
             }
-            transform_filter(filter, points);
+            filter_points(filter, points);
             for (int p = 0; p < POINTS; p++) put_weight(out + p * step, at, points[p]);
         }
     return true;

@@ -33,7 +33,7 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
                     const ptrdiff_t y = piece / SPACING + t / 3 * SPACING, x = piece % SPACING + t % 3 * SPACING;
                     taps[t] = y < size && x < size ? weight[((o * l->inputs + i) * size + y) * size + x] : 0;
                 }
-                transform_filter(taps, points);
+                filter_points(taps, points);
                 for (int p = 0; p < POINTS; p++)
                     out[((p * PIECES + piece) * rows + lane_of(i, l->inputs)) * columns] = points[p];
             }

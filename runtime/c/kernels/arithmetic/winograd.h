@@ -49,7 +49,7 @@ INLINE void filter_along(const float *g, ptrdiff_t step, float *out, ptrdiff_t o
 }
 
 /* G·g·Gᵀ of a 3×3 filter. */
-INLINE void transform_filter(const float *g, float points[POINTS]) {
+INLINE void filter_points(const float *g, float points[POINTS]) {
     float half[6 * 3];
     for (int col = 0; col < 3; col++) filter_along(g + col, 3, half + col, 3);
     for (int row = 0; row < 6; row++) filter_along(half + 3 * row, 1, points + 6 * row, 1);
