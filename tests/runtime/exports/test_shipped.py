@@ -1,6 +1,5 @@
 """The shipped models, as a user meets them."""
 
-import itertools
 import subprocess
 import sys
 from functools import partial
@@ -61,7 +60,7 @@ SCORES = {
     "sd-fast": 35.35,
     "sr2": 34.27,
     "sr3": 31.12,
-    "sr4": 28.83,
+    "sr4": 28.96,
     "wmf": 37.21,
 }
 """PSNR on a part of the sample photo. New weights change their row."""
@@ -95,14 +94,7 @@ def test_l0_imitates_its_filter_on_unseen_photos(data, l0):
     assert mean_score(scores["l0"]).psnr > mean_score(scores["input"]).psnr + 4
 
 
-@pytest.mark.parametrize("name", ["sr4"])
-def test_a_plain_image_stays_plain_up_to_its_corners(name):
-    engine = pnen_runtime.load(name, precision="fp32")
-    for colour in [(128, 128, 128), *itertools.product((0, 255), repeat=3)]:
-        assert np.abs(engine(np.full((150, 170, 3), colour, np.uint8)).astype(int) - colour).max() <= 2, colour
-
-
-@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4", "l0", "sr2", "sr3", "wmf"])
+@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4", "l0", "sr2", "sr3", "sr4", "wmf"])
 def test_an_exact_u_gives_a_plain_image_back(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
