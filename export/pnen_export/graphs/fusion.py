@@ -57,8 +57,13 @@ class FusedConv:
         return self.conv.op == "general_conv"
 
     @property
+    def side(self) -> int:
+        """Of the filter."""
+        return self.conv.options["weight"].shape[-1]
+
+    @property
     def large(self) -> bool:
-        return not self.depthwise and self.conv.options["weight"].shape[-1] in LARGE_FILTERS
+        return not self.depthwise and self.side in LARGE_FILTERS
 
     @property
     def writes_planes(self) -> bool:

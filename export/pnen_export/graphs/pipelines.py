@@ -35,7 +35,7 @@ class Pipeline:
             len(self.stages) <= MOST_STAGES
             and len(self.inputs) <= MOST_TENSORS
             and sum(map(_packed_weights, convolutions)) <= MOST_WEIGHTS
-            and not any(_side(stage) > 1 and stage.parts[0] in self.stages for stage in convolutions)
+            and not any(stage.side > 1 and stage.parts[0] in self.stages for stage in convolutions)
         )
 
 
@@ -63,17 +63,11 @@ def _as_stage(step: Step | Chain | Program) -> Stage | None:
         return step if isinstance(step, Program) else None
     options = step.conv.options
     top, left, bottom, right = options["pads"]
-    keeps_size = (
-        options["stride"] == np.max(options["dilation"]) == 1 and top + bottom == left + right == _side(step) - 1
-    )
+    keeps_size = options["stride"] == np.max(options["dilation"]) == 1 and top + bottom == left + right == step.side - 1
     wide = step.depthwise or options["weight"].shape[1] >= WHOLE_VECTORS
     return step if keeps_size and wide and len(step.parts) == 1 and not (step.shuffle or step.large) else None
 
 
-def _side(step: FusedConv) -> int:
-    return step.conv.options["weight"].shape[-1]
-
-
 def _packed_weights(step: FusedConv) -> int:
     """Winograd has 36 for the 9 of a filter."""
-    return step.conv.options["weight"].numel() * (4 if _side(step) == 3 and not step.depthwise else 1)
+    return step.conv.options["weight"].numel() * (4 if step.side == 3 and not step.depthwise else 1)

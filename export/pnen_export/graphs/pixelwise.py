@@ -75,7 +75,7 @@ def _as_pixelwise(graph: LayerGraph, step: Step) -> Layer | None:
     """The layer, if a program can hold it. A convolution to one channel is how a mean over the channels is traced."""
     if isinstance(step, FusedConv):
         layer, options = step.conv, step.conv.options
-        geometry = layer.channels, options["weight"].shape[-1], options["stride"], *options["pads"]
+        geometry = layer.channels, step.side, options["stride"], *options["pads"]
         alone = step.inputs == layer.inputs and not (step.activation or step.shuffle)
         wide = options["weight"].shape[1] >= WHOLE_VECTORS
         return layer if geometry == (1, 1, 1, 0, 0, 0, 0) and alone and wide else None
