@@ -159,6 +159,14 @@ def test_a_block_takes_the_operators_that_are_made_for_it(network):
     assert Counter(inner) == expected
 
 
+@pytest.mark.parametrize(
+    ("network", "kinds"), [("a mask", [1, 0]), ("more steps than a program holds", [0, 0])], indirect=["network"]
+)
+def test_a_blocks_pipeline_holds_its_convolutions_and_programs(network, kinds):
+    attributes = (attribute for node in network[1].graph.node for attribute in node.attribute)
+    assert [attribute.i for attribute in attributes if attribute.name.startswith("kind_")] == kinds
+
+
 @torch.no_grad()
 def test_a_block_is_itself_on_the_kernels(path, network):
     model, graph, _ = network
