@@ -3,7 +3,10 @@
  * Tap a + SPACING·b of each axis, for b from 0 to 2, belongs to piece a. So the filter is the sum of SPACING² pieces of
  * 3×3, each dilated by SPACING and shifted by its a. A shifted tile is another tile, so all the pieces share one grid
  * of transformed tiles, and at each of Winograd's points they form a plain convolution over that grid. */
-#include "conv_product.h"
+#include <string.h>
+
+#include "conv_pixels.h"
+#include "conv_strips.h"
 #include "winograd.h"
 #include "worker.h"
 

@@ -5,10 +5,8 @@
 #include <string.h>
 
 #include "conv_pixels.h"
+#include "conv_strips.h"
 #include "fetch.h"
-
-/* Outputs are padded, and computed a strip at a time. */
-enum { PADDING = LANES == 4 ? 8 : 16, STRIP = MOST_VECTORS * LANES };
 
 typedef ptrdiff_t tap_offset __attribute__((may_alias));
 enum { OFFSET_FLOATS = sizeof(tap_offset) / sizeof(float) };
@@ -88,7 +86,7 @@ INLINE void fetch_ahead(const conv_job *job, place where, const float *source) {
     }
 }
 
-APART void product_block(const void *untyped, ptrdiff_t block, float *scratch) {
+static void product_block(const void *untyped, ptrdiff_t block, float *scratch) {
     const conv_job *job = untyped;
     const conv_layer *l = job->layer;
     const ptrdiff_t depth = depth_of(l), area = job->x_plane;

@@ -5,8 +5,6 @@
 
 #include "vectors/common.h"
 
-enum { LINE = 16 }; /* floats */
-
 /* The address is an integer, since a run may pass the end of its tensor. */
 INLINE void fetch_run(const float *tensor, ptrdiff_t first, ptrdiff_t floats) {
     for (ptrdiff_t i = first; i < first + floats; i += LINE)

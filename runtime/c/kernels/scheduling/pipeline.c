@@ -6,7 +6,6 @@
 
 enum { STRIP_FLOATS = 24 << 10 }; /* about what the widest stage should give at a time */
 enum { SPAN_PIXELS = 48 };        /* a multiple of those that any product takes together */
-enum { LINE_FLOATS = 16 };        /* of the cache */
 
 /* Some pixels of one image, from `first` on. They are whole lines if a stage reads its neighbours, and else one run. */
 typedef struct {
@@ -73,10 +72,10 @@ static bool compute(const pipeline_job *job, const pipeline_stage *stage, strip 
     return !part.queue.out_of_memory;
 }
 
-static bool run_strip(const pipeline_job *job, ptrdiff_t block, float *const results[]) {
+static bool run_strip(const pipeline_job *job, ptrdiff_t most_pixels, ptrdiff_t block, float *const results[]) {
     const pipeline *p = job->pipeline;
-    const ptrdiff_t area = job->height * job->width, each = count_strips(job) / job->batch;
-    const ptrdiff_t first = block % each * strip_pixels(job), pixels = smaller(strip_pixels(job), area - first);
+    const ptrdiff_t area = job->height * job->width, each = job->queue.count / job->batch;
+    const ptrdiff_t first = block % each * most_pixels, pixels = smaller(most_pixels, area - first);
     const ptrdiff_t width = takes_whole_lines(p) ? job->width : pixels;
     const strip s = {block / each, first, pixels / width, width};
     for (ptrdiff_t i = 0; i < p->count; i++) {
@@ -92,11 +91,12 @@ void work_on_strips(void *untyped) {
     const pipeline *p = job->pipeline;
     ptrdiff_t block = take_block(&job->queue), starts[MOST_STAGES] = {0};
     if (block < 0) return;
+    const ptrdiff_t pixels = strip_pixels(job);
     for (ptrdiff_t i = 1; i < p->count; i++)
-        starts[i] = starts[i - 1] + round_up(strip_pixels(job) * stage_channels(p->stages + i - 1), LINE_FLOATS);
+        starts[i] = starts[i - 1] + round_up(pixels * stage_channels(p->stages + i - 1), LINE);
     float *scratch = os_allocate_aligned((size_t)(starts[p->count - 1] + 1) * sizeof(float)), *results[MOST_STAGES];
     for (ptrdiff_t i = 0; scratch && i < p->count; i++) results[i] = scratch + starts[i];
-    while (scratch && block >= 0 && run_strip(job, block, results)) block = take_block(&job->queue);
+    while (scratch && block >= 0 && run_strip(job, pixels, block, results)) block = take_block(&job->queue);
     if (block >= 0) __atomic_store_n(&job->queue.out_of_memory, true, __ATOMIC_RELAXED);
     os_free_aligned(scratch);
 }

@@ -10,6 +10,8 @@
 #define APART static __attribute__((noinline, unused)) /* a hot loop that needs all the registers to itself */
 #define UNROLLED _Pragma("GCC unroll 16")
 
+enum { LINE = 16 }; /* the floats in a line of the cache */
+
 INLINE ptrdiff_t round_up(ptrdiff_t value, ptrdiff_t multiple) {
     return (value + multiple - 1) / multiple * multiple;
 }
