@@ -7,15 +7,13 @@ import torch
 from pnen_runtime.exports.spec import INPUT
 
 from .layers import LayerGraph
-from .search import MARGIN_DB, PROBE, Judge, keep_what_passes
+from .search import MARGIN_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
 IMAGE_CHANNELS = 4
 """As in runtime/c/kernels/onnxruntime/conv_nodes.c."""
 NEAR_MISS_DB = 10.0
 """Further below its gate, BF16 would keep too few layers to be worth the search."""
-MOST_WORK = 1e13
-"""The multiply-adds of ranking the layers, which runs the network once for each: a few minutes of one core."""
 
 
 def openvino_score(judge: Judge) -> float:
@@ -39,8 +37,7 @@ def choose_for_kernels(judge: Judge, min_psnr: float, lags: Mapping[str, int]) -
         return Precisions(bf16_operands=attention.union(names), lags=lags)
 
     score = judge.worst(reduce(convolutions))[0]
-    affordable = len(convolutions) * judge.graph.work * PROBE**2 <= MOST_WORK
-    if not (affordable and min_psnr - NEAR_MISS_DB < score < min_psnr + MARGIN_DB):
+    if not min_psnr - NEAR_MISS_DB < score < min_psnr + MARGIN_DB:
         return on_colours, score
     kept, better = keep_what_passes(judge, convolutions, reduce, min_psnr)
     if better < max(min_psnr, score):

@@ -16,8 +16,15 @@ MARGIN_DB = 1.0
 """The search aims this far above the gate, since a real back end rounds a little differently."""
 PROBE = 96
 """Layers are ranked on this much of the worst sample."""
+MOST_WORK = 1e13
+"""The multiply-adds that ranking may spend on running the network once for each layer: a few minutes of one core."""
+GROUPS, HALVINGS = 8, 10
+"""A costlier network's layers are ranked in this many groups, of which the most harmful is halved this many times."""
 MISSES = 3
 """The search stops taking layers back after this many have failed."""
+
+Reduce = Callable[[Sequence[str]], Precisions]
+"""The precisions in which just these layers are reduced."""
 
 
 class Judge:
@@ -36,9 +43,7 @@ class Judge:
         return min((-math.inf if math.isnan(score) else score, name) for name, score in scores.items())
 
 
-def keep_what_passes(
-    judge: Judge, layers: Sequence[str], reduce: Callable[[Sequence[str]], Precisions], min_psnr: float
-) -> tuple[list[str], float]:
+def keep_what_passes(judge: Judge, layers: Sequence[str], reduce: Reduce, min_psnr: float) -> tuple[list[str], float]:
     """Those of `layers` that can stay reduced, and their worst PSNR. The most harmful go back first.
 
     At least one layer stays, so the score may be below `min_psnr`.
@@ -53,18 +58,17 @@ def keep_what_passes(
         probed.add(sample)
         trial = judge.trials[sample]
         probe = Judge(judge.graph, {sample: replace(trial, image=middle(trial.image, PROBE))})
-        for name in tqdm(layers, "ranking layers", disable=None, leave=False):
-            alone[name] = min(alone[name], probe.worst(reduce([name]))[0])
+        alone = {name: min(alone[name], found) for name, found in _scores_alone(probe, layers, reduce).items()}
         ranked = sorted(layers, key=alone.__getitem__)
         score, sample = judge.worst(reduce(ranked[-1:]))
 
     failing, passing = 0, len(ranked) - 1  # how many go back
     while score >= min_psnr and passing - failing > 1:
-        halfway = (failing + passing) // 2
-        if (found := judge.worst(reduce(ranked[halfway:]))[0]) >= min_psnr + MARGIN_DB:
-            passing, score = halfway, found
+        count = min(2 * failing + 1, (failing + passing) // 2)  # a few often suffice, so try those first
+        if (found := judge.worst(reduce(ranked[count:]))[0]) >= min_psnr + MARGIN_DB:
+            passing, score = count, found
         else:
-            failing = halfway
+            failing = count
     kept, misses = ranked[passing:], 0
     # Much room above the gate means that one layer, ranked too kindly, took those before it along.
     for name in reversed(ranked[:failing]):
@@ -75,3 +79,20 @@ def keep_what_passes(
         else:
             misses += 1
     return kept, score
+
+
+def _scores_alone(probe: Judge, layers: Sequence[str], reduce: Reduce) -> dict[str, float]:
+    """The PSNR with only that layer reduced. Layers that were tried as a group share its squared error evenly."""
+    affordable = len(layers) * probe.graph.work * PROBE**2 <= MOST_WORK
+    groups = _split(layers, len(layers) if affordable else GROUPS)
+    scores = {g: probe.worst(reduce(g))[0] for g in tqdm(groups, "ranking layers", disable=None, leave=False)}
+    for _ in range(HALVINGS):
+        if worst := min((group for group in scores if len(group) > 1), key=scores.__getitem__, default=None):
+            del scores[worst]
+            scores |= {half: probe.worst(reduce(half))[0] for half in _split(worst, 2)}
+    return {name: score + 10 * math.log10(len(group)) for group, score in scores.items() for name in group}
+
+
+def _split(layers: Sequence[str], parts: int) -> list[tuple[str, ...]]:
+    size = math.ceil(len(layers) / parts)
+    return [tuple(layers[start : start + size]) for start in range(0, len(layers), size)]

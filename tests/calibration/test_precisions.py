@@ -14,7 +14,7 @@ from pnen_calibration.int8 import choose_int8
 from pnen_calibration.layers import trace
 from pnen_calibration.ranges import measure_ranges
 from pnen_calibration.samples import Trial, built_in, trials
-from pnen_calibration.search import Judge
+from pnen_calibration.search import Judge, keep_what_passes
 from pnen_calibration.simulation import Precisions, simulate
 from pnen_export.cli.export import main
 from pnen_export.graphs.writer import GraphWriter
@@ -27,6 +27,16 @@ from pnen_training.data.tasks import Task
 
 SAMPLES = {"a": noise(24, 24, 3), "b": noise(16, 30, 3, seed=1)}
 TRIALS = trials(SAMPLES, None)
+
+
+class Residual(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = torch.nn.Conv2d(3, 3, 1, bias=False)
+        torch.nn.init.normal_(self.conv.weight, 0, 1e-3)
+
+    def forward(self, x):
+        return x + self.conv(x).relu()
 
 
 @torch.no_grad()
@@ -140,11 +150,29 @@ def test_the_int8_graph_quantises_per_channel_and_does_what_was_simulated(betwee
     assert 35 < psnr(found, exact) < 70 and psnr(found, exact) == pytest.approx(psnr(simulated, exact), abs=1)
 
 
-def test_bf16_that_just_misses_its_gate_gives_up_a_few_convolutions(monkeypatch):
+def test_bf16_that_just_misses_its_gate_gives_up_a_few_convolutions():
     judge = Judge(trace(lively("unet-pnb", block="none")), trials({"noise": noise(32, 32, 3)}, None))
     none, score = choose_for_kernels(judge, 0, {})
     few, better = choose_for_kernels(judge, score + 0.5, {})
     assert not none and 0 < len(few) < 8 and better >= score + 0.5
     assert choose_for_kernels(judge, score + 11, {}) == (none, score)
-    monkeypatch.setattr("pnen_calibration.bf16.MOST_WORK", 1e6)
-    assert choose_for_kernels(judge, score + 0.5, {}) == (none, score)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_costly_network_finds_its_harmful_layer_in_fewer_runs_than_it_has_layers(seed, monkeypatch):
+    torch.manual_seed(seed)
+    blocks = [Residual() for _ in range(60)]
+    with torch.no_grad():
+        blocks[harmful := int(torch.randint(60, ()))].conv.weight *= 1000
+    judge = Judge(trace(torch.nn.Sequential(*blocks)), TRIALS)
+    names, runs = [name for name, layer in judge.graph.layers.items() if layer.op == "conv"], []
+
+    def reduce(chosen):
+        runs.append(chosen)
+        return Precisions(bf16_operands=frozenset(chosen))
+
+    gate = judge.worst(reduce(names))[0] + 10
+    monkeypatch.setattr("pnen_calibration.search.MOST_WORK", 1)
+    kept, score = keep_what_passes(judge, names, reduce, gate)
+    assert set(names) - set(kept) == {names[harmful]} and score >= gate
+    assert len(runs) < 40
