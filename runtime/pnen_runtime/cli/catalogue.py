@@ -12,7 +12,7 @@ _JOBS = {  # everyday ones first, each with a pattern for its models' names
     "smooth in other styles": r"wmf|sd|sd-fast",
     "enlarge a clean picture that was shrunk bicubically": r"sr\d",
     "remove Gaussian noise of the level in its name": r"denoise\d+",
-    "smooth with the paper's own network": r"l0-pnen",
+    "smooth with the paper's own network": r"l0-pnen|sd-pnen",
     "other": r".*",
 }
 

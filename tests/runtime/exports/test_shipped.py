@@ -55,9 +55,10 @@ SCORES = {
     "enlarge4": 28.54,
     "l0": 36.46,
     "l0-pnen": 35.22,
-    "l0-tiny": 34.79,
-    "sd": 35.94,
-    "sd-fast": 35.35,
+    "l0-tiny": 35.57,
+    "sd": 35.57,
+    "sd-fast": 35.57,
+    "sd-pnen": 35.94,
     "sr2": 34.27,
     "sr3": 31.12,
     "sr4": 28.96,
@@ -74,6 +75,11 @@ def test_each_model_keeps_its_score(name):
     source, target = task.pair(photo(Task("pairs"), checkpoint.model.config.channels)[100:292, 200:452])
     result = pnen_runtime.load(name, precision="fp32")(task.add_noise(source, np.random.default_rng(0)))
     assert psnr(result, to_float(target)) == pytest.approx(SCORES[name], abs=0.05)
+
+
+def test_sd_fast_is_another_name_for_sd():
+    image = PHOTO[:64, :96]
+    assert np.array_equal(pnen_runtime.load("sd-fast")(image), pnen_runtime.load("sd")(image))
 
 
 def test_the_models_stay_under_40_mb():
@@ -94,8 +100,8 @@ def test_l0_imitates_its_filter_on_unseen_photos(data, l0):
     assert mean_score(scores["l0"]).psnr > mean_score(scores["input"]).psnr + 4
 
 
-@pytest.mark.parametrize("name", ["denoise", "dejpeg", "enlarge2", "enlarge4", "l0", "sr2", "sr3", "sr4", "wmf"])
-def test_an_exact_u_gives_a_plain_image_back(name):
+@pytest.mark.parametrize("name", sorted({*shipped_names()} - {"l0-pnen", "sd-pnen", "denoise30", "denoise50"}))
+def test_every_u_gives_a_plain_image_back(name):
     engine = pnen_runtime.load(name, precision="fp32")
     for colour in np.array([(0, 0, 0), (1, 1, 1), (0.8, 0.15, 0.4)], np.float32):
         assert np.abs(engine(np.full((70, 90, 3), colour)) - colour).max() * 255 < 0.05, colour
@@ -108,7 +114,7 @@ def test_the_windows_do_not_show_when_a_photo_moves(l0, shift):
     assert np.percentile(np.abs(still - moved).max(axis=2), 99) * 255 <= 1
 
 
-@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "sd-fast", "denoise", "denoise30"])
+@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "sd-pnen", "denoise", "denoise30"])
 def test_more_strength_is_smoother(name):
     image, engine = photo(Task("denoise", {"sigma": 3}), 3)[200:328, 300:492], pnen_runtime.load(name)
     roughness = [np.abs(np.diff(engine(image, strength=strength), axis=1)).mean() for strength in (0.25, 1, 4)]
