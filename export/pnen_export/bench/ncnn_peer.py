@@ -1,9 +1,11 @@
 """ncnn, which Upscayl and chaiNNer run on a CPU, with the graph converted by its own tool, pnnx."""
 
 import os
-import subprocess
+import sys
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,8 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.running.arrays import Network
 
 INSTALL = "pip install --no-deps ncnn pnnx"
+MEMORY_SHARE = 1 / 3
+"""Of the machine's, for pnnx."""
 
 
 def is_installed() -> bool:
@@ -29,9 +33,21 @@ def convert(fixed: Path, shape: tuple[int, ...]) -> None:
         "fp16=0",
     ]
     environment = os.environ | {"ORT_DISABLE_TELEMETRY": "1"}  # it holds an onnxruntime of its own
-    done = subprocess.run(command, cwd=fixed.parent, env=environment, capture_output=True)
-    if done.returncode or not fixed.with_suffix(".ncnn.param").exists():
-        raise PnenError("pnnx cannot convert this graph")
+    with Popen(command, cwd=fixed.parent, env=environment, stdout=DEVNULL, stderr=PIPE) as pnnx:
+        _limit_memory(pnnx.pid)
+        errors = pnnx.communicate()[1]
+    if pnnx.returncode or not fixed.with_suffix(".ncnn.param").exists():
+        raise PnenError(f"pnnx {'ran out of memory on' if b'bad_alloc' in errors else 'cannot convert'} this graph")
+
+
+def _limit_memory(process: int) -> None:
+    """On some deep graphs, such as ESRGAN's with 23 blocks, pnnx would fill the machine even for 16×16 pixels."""
+    if sys.platform == "linux":
+        import resource
+
+        most = int(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * MEMORY_SHARE)
+        with suppress(OSError):  # it has ended, or has a lower limit already
+            resource.prlimit(process, resource.RLIMIT_DATA, (most, most))
 
 
 def open_graph(fixed: Path, precision: str, threads: int) -> Network:

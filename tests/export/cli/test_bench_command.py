@@ -1,7 +1,10 @@
 import json
+import os
+import sys
 from functools import partial
 
 import pytest
+import torch
 from kernel_paths import kernel_graph
 from published import saved
 from tiny import lively, noise
@@ -50,6 +53,18 @@ def test_ncnn_is_timed_only_if_it_computes_the_same_picture(tmp_path, capsys, mo
     report = json.loads(output.out)
     assert [row["psnr"] >= 80 for row in report["results"] if "ncnn" in row["name"]] == [True] * (not damaged)
     assert ("another picture" in output.err) == damaged and report["ratios"][0]["times"]
+
+
+@pytest.mark.skipif(not ncnn_peer.is_installed() or sys.platform != "linux", reason=f"Linux, and {ncnn_peer.INSTALL}")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_converter_for_ncnn_cannot_fill_the_memory(tmp_path, monkeypatch):
+    shape, graph = (1, 512, 4, 4), tmp_path / "wide.onnx"
+    layer = torch.nn.Conv2d(512, 512, 3)  # 9 MB of weights, which pnnx holds several times
+    torch.onnx.export(layer, (torch.zeros(shape),), graph, dynamo=False)
+    ncnn_peer.convert(graph, shape)
+    monkeypatch.setattr(ncnn_peer, "MEMORY_SHARE", 20e6 / os.sysconf("SC_PHYS_PAGES") / os.sysconf("SC_PAGE_SIZE"))
+    with pytest.raises(PnenError, match="ran out of memory"):
+        ncnn_peer.convert(graph, shape)
 
 
 def test_a_u_meets_no_patches_and_no_ratio_is_given_without_openvino(tmp_path, capsys, monkeypatch):
