@@ -12,8 +12,8 @@ from c.programs import ROOT, cmake
 from emulation.operators import Emulated, Here
 from onnx import TensorProto, helper, numpy_helper
 
-from pnen_calibration.layers import trace
 from pnen_export.graphs.kernels import KernelWriter
+from pnen_export.sources.tracing import trace
 from pnen_runtime.backends import cpu
 from pnen_runtime.exports.export_files import open_export
 from pnen_runtime.exports.graph_header import GraphHeader

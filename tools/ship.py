@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from pnen_export.cli.export import main as export
-from pnen_export.packing import pack
+from pnen_export.package.packing import pack
 from pnen_runtime.exports.shipped import FOLDER
 from pnen_training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 

@@ -20,8 +20,8 @@ import torch
 
 import pnen_export
 import pnen_runtime
+from pnen_bench.race import sized
 from pnen_calibration.samples import photo
-from pnen_export.bench.race import sized
 from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint

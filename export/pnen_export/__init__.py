@@ -1,4 +1,4 @@
-"""ONNX graphs, TensorRT plans, the accuracy gate and the benchmark. Its interface is `export` and its commands."""
+"""ONNX graphs, TensorRT plans and the accuracy gate. Its interface is `export` and its commands."""
 
 from typing import TYPE_CHECKING
 

@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from torch import nn
 
 from pnen_calibration import samples as sample_images
-from pnen_calibration.layers import trace
-from pnen_calibration.layers.tracing import Hints, Hopeless, plain_pytorch, verify
 from pnen_runtime.backends.session import onnxruntime
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.shipped import resolve
@@ -23,19 +21,19 @@ from pnen_runtime.running.arrays import run_tiled
 from pnen_runtime.version import __version__
 from pnen_training.models.network import Network
 
-from . import sources
+from .checking.gate import Gate, blocks_export, gates, without_blow_ups
+from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
-from .gate import Gate, blocks_export, gates, without_blow_ups
-from .layered import LayeredRoute
-from .ordering import by_speed
-from .plain import PlainRoute, plain_graph
+from .package.staging import stage
+from .package.variants import write_variants
 from .plans import can_build, preferred, with_plan
 from .request import Request, Result
-from .route import Route
-from .sources import Source
-from .staging import stage
-from .theirs.ranges import notice_range
-from .variants import write_variants
+from .routes.layered import LayeredRoute
+from .routes.plain import PlainRoute, plain_graph
+from .routes.route import Route
+from .sources.source import Source, from_file, from_module
+from .sources.theirs.ranges import notice_range
+from .sources.tracing import Hints, Hopeless, plain_pytorch, trace, verify
 
 log = logging.getLogger("pnen")
 
@@ -43,7 +41,7 @@ log = logging.getLogger("pnen")
 def export_checkpoint(request: Request) -> Result:
     onnxruntime()  # nothing can be checked without it
     path = resolve(request.source, ".pt")
-    source = sources.from_file(path, request)
+    source = from_file(path, request)
     if not source.onnx and path.suffix.lower() in (".onnx", ".json", ".plan"):
         raise PnenError(f"{path} is a checkpoint that its own export would overwrite: rename it to end in .pt")
     output = request.destination(path, str(source.about["checkpoint_sha256"]))
@@ -52,7 +50,7 @@ def export_checkpoint(request: Request) -> Result:
 
 def export_module(model: nn.Module, request: Request) -> Result:
     onnxruntime()
-    return _export(sources.from_module(model, request, {"module": type(model).__name__}), request)
+    return _export(from_module(model, request, {"module": type(model).__name__}), request)
 
 
 @plain_pytorch()

@@ -16,9 +16,9 @@ from pnen_runtime.errors import PnenError
 from pnen_training.choices import SCOPES
 
 from .exporter import export_checkpoint, export_module
+from .package.triton import write_repository
 from .plans import PlanOptions
 from .request import CALIBRATIONS, Request, on_device
-from .triton import write_repository
 
 PathLike = str | os.PathLike[str]
 

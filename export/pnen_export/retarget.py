@@ -12,13 +12,13 @@ from pnen_runtime.exports.implied import with_webgpu
 from pnen_runtime.exports.manifest import NOT_VALIDATED, File, Manifest, Plan, Variant, read_manifest
 from pnen_training.data.tasks import Task
 
+from .checking.gate import Gate, blocks_export, describe_failure, gates, judged, without_blow_ups
+from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
-from .gate import Gate, blocks_export, describe_failure, gates, judged, without_blow_ups
-from .ordering import by_speed
-from .packing import copy_whole
+from .package.packing import copy_whole
+from .package.staging import stage
 from .plans import can_build, preferred, with_plan
 from .request import Request, Result
-from .staging import stage
 
 
 def retarget(request: Request) -> Result:

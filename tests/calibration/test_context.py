@@ -1,8 +1,8 @@
 import pytest
 from tiny import lively
 
-from pnen_calibration.layers import trace
 from pnen_calibration.layers.geometry import alignment
+from pnen_export.sources.tracing import trace
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,13 @@ from pnen_calibration import ranges as ranges_module
 from pnen_calibration.bf16 import choose_for_kernels
 from pnen_calibration.fp16 import choose_fp16
 from pnen_calibration.int8 import choose_int8
-from pnen_calibration.layers import trace
 from pnen_calibration.ranges import measure_ranges
 from pnen_calibration.samples import Trial, built_in, trials
 from pnen_calibration.search import Judge, keep_what_passes
 from pnen_calibration.simulation import Precisions, simulate
 from pnen_export.cli.export import main
 from pnen_export.graphs.writer import GraphWriter
+from pnen_export.sources.tracing import trace
 from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.spec import ModelSpec, Strength

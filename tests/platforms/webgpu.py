@@ -14,11 +14,11 @@ import torch
 from c.programs import OK, ROOT, UNAVAILABLE, Programs, run
 from tiny import lively, noise
 
-from pnen_calibration.layers import trace
 from pnen_calibration.samples import built_in, middle
 from pnen_calibration.simulation import Precisions, simulate
 from pnen_export.cli.export import main as export
 from pnen_export.graphs.writer import GraphWriter
+from pnen_export.sources.tracing import trace
 from pnen_runtime import PnenError, load, native
 from pnen_runtime.backends import open_variant, webgpu
 from pnen_runtime.exports.graph_header import GraphHeader

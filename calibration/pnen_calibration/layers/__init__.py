@@ -3,10 +3,10 @@
 Calibration simulates this list and export writes it, so a layer has one name in both, and in every message.
 
 To add an operator, give it an entry in `operators.py`, and name the PyTorch calls that become it in
-`tracing/lowering`. Unless it is one plain ONNX node, it also needs a case in `pnen_export.graphs.operators`.
+`pnen_export.sources.tracing.lowering`. Unless one ONNX node does it, it also needs a case in
+`pnen_export.graphs.operators`.
 """
 
 from .graph import Layer, LayerGraph
-from .tracing import trace
 
-__all__ = ["Layer", "LayerGraph", "trace"]
+__all__ = ["Layer", "LayerGraph"]

@@ -73,8 +73,8 @@ def _export(args: Arguments) -> int:
         raise UsageError("--range, --attention and --calibration change the graphs, so they need --ckpt")
     from pnen_runtime.cli.report import variant_table
 
+    from ..package.triton import write_repository
     from ..request import is_visible
-    from ..triton import write_repository
 
     if args.device is not None and not is_visible(args.device):
         raise UsageError(f"--device {args.device} is not among the visible GPUs")

@@ -134,7 +134,7 @@ def _of_checkpoint(source: str) -> dict[str, object]:
 
 
 def _of_onnx(path: Path) -> dict[str, object]:
-    from ..theirs.onnx_file import read_onnx
+    from ..sources.theirs.onnx_file import read_onnx
 
     file = read_onnx(path)
     return {

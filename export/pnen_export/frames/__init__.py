@@ -6,9 +6,9 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import NOT_VALIDATED, Check, Frames, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 
-from ..gate import blocks_export, describe_failure
+from ..checking.gate import blocks_export, describe_failure
+from ..package.staging import Stage
 from ..plans import PlanOptions, frame_plan
-from ..staging import Stage
 from .gate import FrameGate
 from .graph import for_frames
 

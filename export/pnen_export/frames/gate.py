@@ -16,7 +16,7 @@ from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_runtime.running.arrays import Network, run_tiled
 from pnen_runtime.running.strength import one_pass, served_strengths
 
-from ..gate import Judge, Pair
+from ..checking.gate import Judge, Pair
 
 
 class FrameGate(Judge):

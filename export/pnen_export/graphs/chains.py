@@ -6,7 +6,7 @@ from pnen_calibration.layers import Layer, LayerGraph
 from pnen_runtime.exports.spec import INPUT
 
 from . import fusion
-from .fusion import FusedConv, Restore, Step, needed_for, readers_of
+from .fusion import FusedConv, KernelNode, Restore, needed_for, readers_of
 from .pixelwise import Program, programs
 
 MOST_LINKS, WINDOW_REACH, UNSHUFFLED = 4, 2, 16
@@ -61,11 +61,11 @@ def lags(graph: LayerGraph) -> dict[str, int]:
     return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.unshuffle))}
 
 
-def chained(graph: LayerGraph) -> dict[str, Step | Chain | Program]:
+def chained(graph: LayerGraph) -> dict[str, KernelNode | Chain | Program]:
     """The graph's steps, with each chain and each program under the name of its result."""
     steps = fusion.steps(graph)
     readers = readers_of(steps)
-    found: dict[str, Step | Chain | Program] = {**steps, **programs(graph, steps)}
+    found: dict[str, KernelNode | Chain | Program] = {**steps, **programs(graph, steps)}
     taken: set[str] = set()
     for name, step in steps.items():
         if isinstance(step, FusedConv) and _is_dense(step) and name not in taken:
@@ -77,7 +77,7 @@ def chained(graph: LayerGraph) -> dict[str, Step | Chain | Program]:
 
 
 def _longest(
-    graph: LayerGraph, steps: dict[str, Step], readers: dict[str, list[str]], first: str
+    graph: LayerGraph, steps: dict[str, KernelNode], readers: dict[str, list[str]], first: str
 ) -> tuple[list[str], Chain]:
     """The longest chain from `first` on whose inner results nothing else reads, and the names of its steps."""
     link = steps[first]

@@ -88,13 +88,13 @@ class Restore:
     scale: float
 
 
-Step = FusedConv | Restore | Layer
+KernelNode = FusedConv | Restore | Layer
 
 
-def steps(graph: LayerGraph) -> dict[str, Step]:
+def steps(graph: LayerGraph) -> dict[str, KernelNode]:
     """What must be computed, in order, each under the name of the layer whose result it gives."""
     readers = readers_of(graph.layers)
-    found: dict[str, Step] = {name: _restore(graph, layer) or layer for name, layer in graph.layers.items()}
+    found: dict[str, KernelNode] = {name: _restore(graph, layer) or layer for name, layer in graph.layers.items()}
     taken = {name for name, step in found.items() if isinstance(step, Restore)}
     for layer in graph.layers.values():
         if layer.op == "conv" or _is_depthwise(layer):

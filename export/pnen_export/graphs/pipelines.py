@@ -8,7 +8,7 @@ import numpy as np
 from pnen_calibration.layers import LayerGraph
 
 from .chains import Chain
-from .fusion import WHOLE_VECTORS, FusedConv, Step, needed_for, readers_of
+from .fusion import WHOLE_VECTORS, FusedConv, KernelNode, needed_for, readers_of
 from .pixelwise import Program
 
 MOST_STAGES, MOST_TENSORS = 8, 8
@@ -40,12 +40,12 @@ class Pipeline:
 
 
 def pipelined(
-    graph: LayerGraph, steps: Mapping[str, Step | Chain | Program]
-) -> dict[str, Step | Chain | Program | Pipeline]:
+    graph: LayerGraph, steps: Mapping[str, KernelNode | Chain | Program]
+) -> dict[str, KernelNode | Chain | Program | Pipeline]:
     """The same steps, with each pipeline under the name of its result."""
     readers = readers_of(steps)
     free = {name: stage for name, step in steps.items() if graph.layers[name].zoom and (stage := _as_stage(step))}
-    found: dict[str, Step | Chain | Program | Pipeline] = dict(steps)
+    found: dict[str, KernelNode | Chain | Program | Pipeline] = dict(steps)
     while free:
         result, last = free.popitem()
         pipeline = Pipeline({result: last})
@@ -58,7 +58,7 @@ def pipelined(
     return needed_for(graph.output, found)
 
 
-def _as_stage(step: Step | Chain | Program) -> Stage | None:
+def _as_stage(step: KernelNode | Chain | Program) -> Stage | None:
     if not isinstance(step, FusedConv):
         return step if isinstance(step, Program) else None
     options = step.conv.options

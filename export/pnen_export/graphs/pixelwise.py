@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pnen_calibration.layers import Layer, LayerGraph
 
-from .fusion import WHOLE_VECTORS, FusedConv, Step, readers_of
+from .fusion import WHOLE_VECTORS, FusedConv, KernelNode, readers_of
 
 KINDS = ("read", "copy", "add", "sub", "mul", "div", "affine", "dot", "sqrt", "sigmoid", "relu", "silu", "gelu")
 MOST_STEPS, MOST_SOURCES = 32, 8
@@ -48,7 +48,7 @@ class Program:
         return self.add("read", channels, self.sources.index(source), first)
 
 
-def programs(graph: LayerGraph, found: Mapping[str, Step]) -> dict[str, Program]:
+def programs(graph: LayerGraph, found: Mapping[str, KernelNode]) -> dict[str, Program]:
     """Each under the name of its result. `found` holds the steps that are left to compute, in order."""
     layers = {name: layer for name, step in found.items() if (layer := _as_pixelwise(graph, step))}
     readers = readers_of(found)
@@ -71,7 +71,7 @@ def programs(graph: LayerGraph, found: Mapping[str, Step]) -> dict[str, Program]
     return result
 
 
-def _as_pixelwise(graph: LayerGraph, step: Step) -> Layer | None:
+def _as_pixelwise(graph: LayerGraph, step: KernelNode) -> Layer | None:
     """The layer, if a program can hold it. A convolution to one channel is how a mean over the channels is traced."""
     if isinstance(step, FusedConv):
         layer, options = step.conv, step.conv.options

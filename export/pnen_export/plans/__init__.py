@@ -11,7 +11,7 @@ from pnen_runtime.choices import BUILDERS
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import Check, Manifest, Plan, Variant
 
-from ..staging import Stage
+from ..package.staging import Stage
 from . import sizing
 from .compiler import Compiled, compile_graph, load_lean_runtime, target_of
 from .options import PlanOptions

@@ -15,10 +15,10 @@ from tiny import contents, lively, noise
 from tritonclient.grpc import model_config_pb2
 
 import pnen_runtime
+from pnen_export.checking.gate import gates, judged
 from pnen_export.cli.export import main
-from pnen_export.gate import gates, judged
 from pnen_export.graphs.writer import GraphWriter
-from pnen_export.triton import config_text
+from pnen_export.package.triton import config_text
 from pnen_runtime.backends import probe
 from pnen_runtime.exports.manifest import Check, File, Plan, read_manifest
 from pnen_runtime.pixels.metrics import psnr

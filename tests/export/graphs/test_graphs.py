@@ -8,10 +8,10 @@ from own_networks import random_network
 from tensorrt_support import unsupported
 from tiny import lively, noise, open_graph
 
-from pnen_calibration.layers import trace
 from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_export.graphs.kernels import KernelWriter
 from pnen_export.graphs.writer import GraphWriter
+from pnen_export.sources.tracing import trace
 from pnen_runtime.backends.base import Unavailable
 from pnen_runtime.backends.cpu import add_kernels, probe_kernels
 from pnen_runtime.backends.session import onnxruntime

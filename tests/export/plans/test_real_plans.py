@@ -10,8 +10,8 @@ from tiny import contents, lively, noise
 
 from pnen_export import plans
 from pnen_export.cli.export import main
+from pnen_export.package.staging import stage
 from pnen_export.plans import PlanOptions, compiler, sizing, with_plan
-from pnen_export.staging import stage
 from pnen_runtime import PnenError, load
 from pnen_runtime.backends import tensorrt
 from pnen_runtime.backends.base import Unavailable

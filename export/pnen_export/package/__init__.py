@@ -1,0 +1,1 @@
+"""The files of an export: its variants, putting them in place, packing them, and a Triton repository."""

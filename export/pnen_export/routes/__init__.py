@@ -1,0 +1,1 @@
+"""From a source to graphs: through our layer list, or else as the plain graph."""

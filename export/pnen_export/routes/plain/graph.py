@@ -1,0 +1,79 @@
+"""Someone else's graph between our ends, which pad any image to a size that it takes."""
+
+import math
+from dataclasses import dataclass
+
+import torch.nn.functional as F
+from onnx import GraphProto, ModelProto, compose, helper
+from torch import Tensor
+
+from pnen_runtime.exports.spec import INPUT, OUTPUT
+from pnen_training.models.foreign import mirrored
+
+from ...graphs.builder import Builder
+from ...graphs.ends import cropped, ends, io_shapes, padded_input
+from ...sources.theirs.onnx_file import graphs_in
+
+INNER = "network/"
+"""Before every name of theirs, so that none meets one of ours."""
+
+
+@dataclass(frozen=True)
+class Padding:
+    multiple: int = 1
+    minimum: int = 1
+    fixed: tuple[int, int] | None = None
+    """The only height and width that the graph takes."""
+    square: bool = False
+    mirrors: bool = False
+
+    def side(self, length: int) -> int:
+        return math.ceil(max(length, self.minimum) / self.multiple) * self.multiple
+
+    def size(self, height: int, width: int) -> tuple[int, int]:
+        height, width = (max(height, width),) * 2 if self.square else (height, width)
+        return self.fixed or (self.side(height), self.side(width))
+
+    def __call__(self, batch: Tensor) -> Tensor:
+        bottom, right = (new - old for new, old in zip(self.size(*batch.shape[2:]), batch.shape[2:], strict=True))
+        return mirrored(batch, bottom, right) if self.mirrors else F.pad(batch, (0, right, 0, bottom), "replicate")
+
+
+@dataclass(frozen=True)
+class PlainGraph:
+    inner: ModelProto
+    channels: int
+    scale: int
+    padding: Padding
+
+    def whole(self) -> ModelProto:
+        """With our input and output. It takes one image at a time, since a stock graph may have that baked in."""
+        inner, padding, b = compose.add_prefix(self.inner, INNER), self.padding, Builder()
+        b.scope = INPUT
+        size = b.size(INPUT, 2), b.size(INPUT, 3)
+        lengths = (size[0].at_least(size[1]),) * 2 if padding.square else size
+        rows, cols = (n.at_least(padding.minimum).ceil_div(padding.multiple) * padding.multiple for n in lengths)
+        padded = (b.ints(padding.fixed[0]), b.ints(padding.fixed[1])) if padding.fixed else (rows, cols)
+        image = padded_input(b, size, padded, padding.mirrors)
+        b.nodes += [helper.make_node("Identity", [image], [inner.graph.input[0].name]), *inner.graph.node]
+        b.scope = OUTPUT
+        cropped(b, inner.graph.output[0].name, size, self.scale)
+        b.nodes[-1].output[0] = OUTPUT
+        inputs, outputs = ends(io_shapes(self.channels, self.scale, batch=1))
+        graph = helper.make_graph(b.nodes, "pnen", inputs, outputs, [*b.initializers, *inner.graph.initializer])
+        return like(inner, graph)
+
+
+def like(model: ModelProto, graph: GraphProto) -> ModelProto:
+    """`graph`, without what its outputs do not need, under the versions of `model`."""
+    needed, nodes = {value.name for value in graph.output}, []
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            nodes.append(node)
+            bodies = (body for x in node.attribute if x.HasField("g") for body in graphs_in(x.g))
+            needed.update(node.input, *(inner.input for body in bodies for inner in body.node))
+    constants = [tensor for tensor in graph.initializer if tensor.name in needed]
+    graph = helper.make_graph(nodes[::-1], graph.name, graph.input, graph.output, constants)
+    return helper.make_model(
+        graph, opset_imports=model.opset_import, ir_version=model.ir_version, functions=model.functions
+    )

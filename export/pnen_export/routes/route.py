@@ -1,0 +1,41 @@
+"""A way from a source to graphs. `layered.py` is through our own layers, and `plain` keeps the graph that there is."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from torch import Tensor
+
+from pnen_calibration.samples import Samples
+from pnen_runtime.exports.manifest import Manifest
+from pnen_runtime.exports.spec import ModelSpec
+from pnen_training.data.tasks import Task
+
+from ..checking.gate import Outcome
+from ..package.staging import Stage
+from ..package.variants import Drafts
+from ..request import Request
+
+FADED_CONTEXT = 64
+"""No context makes the tiles of a model that reads the whole image exact. This much hides the seams in the detail."""
+
+
+class Route(Protocol):
+    @property
+    def scale(self) -> int: ...
+
+    @property
+    def known_fastest(self) -> bool:
+        """Whether the usual order of the variants holds without a measurement."""
+
+    def padded(self, batch: Tensor) -> Tensor:
+        """As the graphs pad it."""
+
+    def describe(self, task: Task, context: int | None) -> ModelSpec: ...
+
+    def draft(
+        self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
+    ) -> Drafts:
+        """Overflow is judged on the `extremes` too, whatever the user's `samples` are like."""
+
+    def explain(self, outcome: Outcome, manifest: Manifest, staged: Stage) -> str:
+        """Why a variant failed the gate."""
