@@ -24,9 +24,9 @@ def ship(sources: tuple[Path, ...], output: Path) -> None:
             write_checkpoint(path := Path(scratch, f"{source.stem}.pt"), rounded)
             if status := export(["--ckpt", str(path), "--fp16", "--builder", "none"]):
                 sys.exit(status)
-            manifest = pack(path.with_suffix(".json"), path, output)
-        size = sum((output / file.name).stat().st_size for file in manifest.files())
-        print(f"shipped {source.stem} to {output}: {size / 1e6:.2f} MB")
+            manifest = pack(path.with_suffix(".json"), path, folder := output / source.stem)
+        size = sum((folder / file.name).stat().st_size for file in manifest.files())
+        print(f"shipped {source.stem} to {folder}: {size / 1e6:.2f} MB")
 
 
 if __name__ == "__main__":

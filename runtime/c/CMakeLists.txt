@@ -31,6 +31,9 @@ file(RELATIVE_PATH header_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_I
 set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
 add_subdirectory(os)
 add_subdirectory(kernels)
+if(EXISTS "${PROJECT_SOURCE_DIR}/training")
+  add_subdirectory(training)
+endif()
 
 # Objects first, so that tests can reach what the library hides.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.c)
@@ -73,12 +76,13 @@ install(FILES "${PROJECT_BINARY_DIR}/pnen.pc" DESTINATION "${CMAKE_INSTALL_LIBDI
 install(DIRECTORY "${PNEN_MODELS}/" DESTINATION "${CMAKE_INSTALL_DATADIR}/pnen/models" OPTIONAL
   FILES_MATCHING PATTERN "*.json" PATTERN "*.onnx")
 # A packed export's graphs read their weights from its checkpoint. Other checkpoints in the folder stay out.
-file(GLOB manifests CONFIGURE_DEPENDS "${PNEN_MODELS}/*.json")
+file(GLOB_RECURSE manifests CONFIGURE_DEPENDS RELATIVE "${PNEN_MODELS}" "${PNEN_MODELS}/*.json")
 foreach(manifest IN LISTS manifests)
-  file(STRINGS "${manifest}" packed REGEX "^  \"weights\": {")
+  file(STRINGS "${PNEN_MODELS}/${manifest}" packed REGEX "^  \"weights\": {")
   if(packed)
     string(REGEX REPLACE "json$" "pt" checkpoint "${manifest}")
-    install(FILES "${checkpoint}" DESTINATION "${CMAKE_INSTALL_DATADIR}/pnen/models")
+    get_filename_component(folder "${manifest}" DIRECTORY)
+    install(FILES "${PNEN_MODELS}/${checkpoint}" DESTINATION "${CMAKE_INSTALL_DATADIR}/pnen/models/${folder}")
   endif()
 endforeach()
 

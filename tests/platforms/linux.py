@@ -26,7 +26,7 @@ def test_the_commands_have_the_kernels_with_no_compiler_in_sight(tmp_path, monke
     assert native.FOLDER.is_relative_to(BIN.parent)
     assert re.search(rb"cpu kernels, fp32 +yes", run(BIN / "pnen-info", env={}).stdout)
     write_image(source := tmp_path / "in.png", photo())
-    choice = ("--engine", native.FOLDER.parent / "models" / "l0.kernels.onnx", "--precision", "fp32", "--strict")
+    choice = ("--engine", native.FOLDER.parent / "models" / "l0" / "l0.kernels.onnx", "--precision", "fp32", "--strict")
     run(BIN / "pnen-infer", source, *choice, "-o", tmp_path / "out.png", env={})
     assert_same_but_for_rounding(read_image(tmp_path / "out.png").pixels, stock(monkeypatch, photo()))
 

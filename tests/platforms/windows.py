@@ -132,7 +132,7 @@ def test_the_example_filters_frames_that_hold_line_ends(programs):
 
 def test_models_open_from_any_kind_of_path(programs, tmp_path, monkeypatch):
     (folder := tmp_path / "Modèles 模型 😀" / ("long" * 50)).mkdir(parents=True)
-    for file in FOLDER.glob("l0-tiny.*"):
+    for file in FOLDER.glob("l0-tiny/*"):
         shutil.copy(file, folder)
     manifest = (folder / "l0-tiny.json").rename(folder / "滑らか.JSON")
     monkeypatch.chdir(tmp_path)

@@ -16,21 +16,28 @@ static Path models_folder(void) {
     return in_package ? packaged : path_of("%s/%s", own_folder.text, MODELS_FROM_LIBRARY);
 }
 
+/* Each of our models has a folder. Those that PNEN_MODELS installs may also lie side by side. */
+static Path manifest_in(const char *folder, const char *name) {
+    const Path nested = path_of("%s/%s/%s.json", folder, name, name);
+    return exists(nested.text) ? nested : path_of("%s/%s.json", folder, name);
+}
+
 /* The manifests of a folder are listed in order by finding, each time, the first one after the last. */
 typedef struct {
+    const char *folder;
     Path last, next;
 } Listing;
 
 static void note_manifest(const char *file, void *untyped) {
     Listing *listing = untyped;
-    const Path name = without_suffix(file);
-    if (!same(file_suffix(file), ".json") || strcmp(name.text, listing->last.text) <= 0) return;
+    const Path name = same(file_suffix(file), ".json") ? without_suffix(file) : path_of("%s", file);
+    if (!exists(manifest_in(listing->folder, name.text).text) || strcmp(name.text, listing->last.text) <= 0) return;
     if (!*listing->next.text || strcmp(name.text, listing->next.text) < 0) listing->next = name;
 }
 
 static pnen_status not_shipped(const char *model, const char *folder) {
     Path names = {""};
-    for (Listing listing = {{""}, {""}};; listing = (Listing){.last = listing.next}) {
+    for (Listing listing = {.folder = folder};; listing = (Listing){folder, listing.next, {""}}) {
         os_list_folder(folder, note_manifest, &listing);
         if (!*listing.next.text) break;
         names = path_of("%s%s%s", names.text, *names.text ? ", " : "", listing.next.text);
@@ -44,7 +51,7 @@ pnen_status resolve_model(const char *model, Path *path) {
     if (!*path->text) return fail(PNEN_ERROR_ARGUMENT, "the model's path is %s", *model ? "too long" : "empty");
     if (is_file(model) || *file_suffix(model) || file_name(model) != model) return PNEN_OK;
     Path folder = models_folder();
-    *path = path_of("%s/%s.json", folder.text, model);
+    *path = manifest_in(folder.text, model);
     return exists(path->text) ? PNEN_OK : not_shipped(model, folder.text);
 }
 

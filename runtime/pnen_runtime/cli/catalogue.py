@@ -9,7 +9,7 @@ _JOBS = {  # everyday ones first, each with a pattern for its models' names
     "remove JPEG blocks and ringing": r"dejpeg",
     "enlarge": r"enlarge\d",
     "smooth, and keep the edges": r"l0|l0-tiny",
-    "smooth in other styles": r"wmf|sd|sd-fast",
+    "smooth in other styles": r"wmf|sd",
     "enlarge a clean picture that was shrunk bicubically": r"sr\d",
     "remove Gaussian noise of the level in its name": r"denoise\d+",
     "smooth with the paper's own network": r"l0-pnen|sd-pnen",

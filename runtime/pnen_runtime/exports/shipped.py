@@ -12,7 +12,7 @@ PHOTO = Path(__file__).parents[1] / "assets" / "coffee.jpg"
 
 
 def shipped_names() -> list[str]:
-    return sorted(path.stem for path in FOLDER.glob("*.json"))
+    return sorted(path.stem for path in FOLDER.glob("*/*.json"))
 
 
 def resolve(source: str | os.PathLike[str], suffix: str) -> Path:
@@ -22,4 +22,4 @@ def resolve(source: str | os.PathLike[str], suffix: str) -> Path:
         return path
     if path.name not in shipped_names():
         raise PnenError(f"{source} is neither a file nor a shipped model ({', '.join(shipped_names())})")
-    return FOLDER / f"{path.name}{suffix}"
+    return FOLDER / path.name / f"{path.name}{suffix}"

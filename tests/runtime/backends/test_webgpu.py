@@ -15,7 +15,7 @@ from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.shipped import FOLDER
 from pnen_runtime.running import processes
 
-L0 = read_manifest(FOLDER / "l0.json")
+L0 = read_manifest(FOLDER / "l0" / "l0.json")
 STORED = replace(L0, variants=tuple(variant for variant in L0.variants if variant.backend != "webgpu"))
 
 

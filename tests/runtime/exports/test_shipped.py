@@ -39,7 +39,7 @@ def l0():
 @pytest.mark.parametrize("name", shipped_names())
 def test_the_export_is_whole_and_matches_its_checkpoint(name):
     checkpoint = read_checkpoint(name)
-    assert all(file.verified(FOLDER) for file in read_manifest(FOLDER / f"{name}.json").files())
+    assert all(file.verified(FOLDER / name) for file in read_manifest(FOLDER / name / f"{name}.json").files())
     image = photo(checkpoint.task, checkpoint.model.config.channels)[180:250, 300:390]
     expected = run_model(checkpoint.model, image)
     assert psnr(pnen_runtime.load(name, precision="fp32", strict=True)(image), expected) >= 80
@@ -57,7 +57,6 @@ SCORES = {
     "l0-pnen": 35.22,
     "l0-tiny": 35.57,
     "sd": 35.57,
-    "sd-fast": 35.57,
     "sd-pnen": 35.94,
     "sr2": 34.27,
     "sr3": 31.12,
@@ -77,20 +76,15 @@ def test_each_model_keeps_its_score(name):
     assert psnr(result, to_float(target)) == pytest.approx(SCORES[name], abs=0.05)
 
 
-def test_sd_fast_is_another_name_for_sd():
-    image = PHOTO[:64, :96]
-    assert np.array_equal(pnen_runtime.load("sd-fast")(image), pnen_runtime.load("sd")(image))
-
-
 def test_the_models_stay_under_40_mb():
-    assert sum(path.stat().st_size for path in FOLDER.iterdir()) < 40e6
+    assert sum(path.stat().st_size for path in FOLDER.glob("*/*")) < 40e6
 
 
 @pytest.mark.parametrize("size", [(1, 1), (7, 131), (65, 49), (400, 500)])
 def test_stock_onnxruntime_runs_l0_within_80_db(size):
     batch, session = (
         planes(PHOTO[: size[0], : size[1]]),
-        onnxruntime.InferenceSession(FOLDER / "l0.onnx", providers=["CPUExecutionProvider"]),
+        onnxruntime.InferenceSession(FOLDER / "l0" / "l0.onnx", providers=["CPUExecutionProvider"]),
     )
     assert psnr(session.run(None, {"input": batch})[0], run_batch(read_checkpoint("l0").model, batch)) >= 80
 

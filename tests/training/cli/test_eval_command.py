@@ -93,7 +93,7 @@ def test_cost_needs_no_checkpoint(report):
 
 def test_a_strength_sets_both_the_model_and_its_filter(photos, report):
     few = ("--data", photos, "--limit", 3)
-    checkpoint, export = (report(model, *few, "--strength", 4) for model in (FOLDER / "l0.pt", "l0"))
+    checkpoint, export = (report(model, *few, "--strength", 4) for model in (FOLDER / "l0" / "l0.pt", "l0"))
     unstretched = report("l0", *few, "--lam", 0.08)
     assert checkpoint["task"] == export["task"] == unstretched["task"]
     assert psnrs(checkpoint) == pytest.approx(psnrs(export), abs=0.1)
