@@ -27,6 +27,9 @@ class Chain:
         """How many frames are worth having under way. Only a plan for frames works on more than one."""
         return 2 if [engine.backend for engine in self.engines] == ["tensorrt"] else 1
 
+    def without_first(self) -> "Chain":
+        return Chain(self.engines[1:], self.effects[1:])
+
     def __call__(self, pixels: NDArray[Any], progress: Progress | None = None) -> NDArray[Any]:
         result = to_float(pixels) if len(self.engines) > 1 else pixels
         for index, (engine, effect) in enumerate(zip(self.engines, self.effects, strict=True)):

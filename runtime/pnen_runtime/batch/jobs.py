@@ -26,6 +26,8 @@ class Settings:
     """To which each result is resized."""
     scale: int = 1
     """That of the engine, so that a result which would be too large is refused before either is loaded."""
+    tasks: tuple[str, ...] = ()
+    """Of each model of the engine."""
 
 
 @dataclass(frozen=True)

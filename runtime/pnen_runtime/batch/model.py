@@ -10,7 +10,11 @@ from numpy.typing import NDArray
 
 from ..errors import PnenError
 from ..images.limits import TooManyPixels
+from ..images.picture import Frames, Picture
+from ..images.quantiser import quality_of
 from .chain import Chain
+
+_COARSE_JPEG = 30
 
 
 @dataclass
@@ -18,6 +22,8 @@ class TimedModel:
     """Calls the engine, and adds up the time that takes."""
 
     engine: Chain
+    tasks: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
     progress: Callable[[int, int], None] | None = None
     seconds: float = 0
 
@@ -26,6 +32,15 @@ class TimedModel:
         result = self.engine(pixels, self.progress)
         self.seconds += time.perf_counter() - start
         return result
+
+
+def model_for(source: Picture | Frames | None, engine: Chain, tasks: tuple[str, ...]) -> TimedModel:
+    """An enlarger removes JPEG's damage itself, so a `dejpeg` before it would mostly just blur."""
+    quality = quality_of(source) if isinstance(source, Picture) else None
+    if tasks[:2] != ("dejpeg", "enlarge") or (quality or 100) <= _COARSE_JPEG:
+        return TimedModel(engine, tasks)
+    notice = f"dejpeg was skipped: the enlarger does its job better, but for a JPEG of quality {_COARSE_JPEG} or less"
+    return TimedModel(engine.without_first(), tasks[1:], (notice,))
 
 
 @contextmanager

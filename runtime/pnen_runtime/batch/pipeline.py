@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 from .. import video
@@ -15,7 +16,7 @@ from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
 from .chain import Chain
 from .jobs import FileSet, Job, Outcome, Settings
-from .model import TimedModel, naming_failures
+from .model import TimedModel, model_for, naming_failures
 from .resizing import at_width, result_size
 from .saving import check_new, check_writable, is_disk_full, save
 from .sequences import run_clip, run_frames
@@ -94,10 +95,10 @@ class _Pipeline:
         except Exception as error:
             yield from self._drain(_failure(job, error))
             return
-        engine = self.get_engine()
+        model = model_for(before, self.get_engine(), self.settings.tasks)
         if not isinstance(before, Picture):
             yield from self._drain()
-            yield self._sequence(job, before, engine)
+            yield self._sequence(job, before, model)
             return
         held = before.pixels.nbytes + (0 if before.bands is None else before.bands.nbytes)
         growth = max(self.settings.scale, (self.settings.width or 0) / before.size[0])
@@ -108,11 +109,11 @@ class _Pipeline:
             # Past this limit the file is opened again, which rules out pipes.
             limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
             self.reading = self.reader.submit(open_image, following.source, max_pixels=limit, scale=self.settings.scale)
-        model = TimedModel(engine, partial(self.progress, job) if self.progress else None)
+        model.progress = partial(self.progress, job) if self.progress else None
         try:
             with naming_failures(job.name):
-                after = process_image(before, model, range=self.settings.range).noting(*sidecar_notices(job.source))
-                after = at_width(after, self.settings.width)
+                after = process_image(before, model, range=self.settings.range)
+                after = at_width(after, self.settings.width).noting(*model.notices, *sidecar_notices(job.source))
         except Exception as error:
             yield from self._drain(_failure(job, error))
             return
@@ -138,8 +139,7 @@ class _Pipeline:
                 return open_stream(io.BytesIO(job.head + stream.read()), job.name, **limits)
         return open_image(job.source, **limits)
 
-    def _sequence(self, job: Job, frames: Frames | None, engine: Chain) -> Outcome:
-        model = TimedModel(engine)
+    def _sequence(self, job: Job, frames: Frames | None, model: TimedModel) -> Outcome:
         try:
             check_new(job, self.written)
             with self.frame_progress(job) as progress:
@@ -152,7 +152,7 @@ class _Pipeline:
             return _failure(job, error)
         for path in job.files:
             self.written.add(path)
-        return outcome
+        return replace(outcome, notices=(*model.notices, *outcome.notices))
 
     def _write(self, job: Job, before: Picture | None, after: Picture, seconds: float) -> Outcome:
         try:

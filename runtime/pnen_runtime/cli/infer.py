@@ -166,7 +166,7 @@ def _settings(args: Arguments, models: Models) -> Settings:
             checked_range(*args.range)
         except ValueError as error:
             raise UsageError(f"--range: {error}") from error
-    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale)
+    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale, models.tasks)
 
 
 def _print_outcome(outcome: Outcome, as_json: bool) -> None:

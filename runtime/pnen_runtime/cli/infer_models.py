@@ -46,6 +46,10 @@ class Models:
     def scale(self) -> int:
         return math.prod(export.manifest.model.scale for export in self._exports)
 
+    @property
+    def tasks(self) -> tuple[str, ...]:
+        return tuple(export.manifest.model.task for export in self._exports)
+
     def effects(self, strength: float, wrap: bool) -> list[dict[str, Any]]:
         """The keywords for each. The strength is for those that have one, and must suit them."""
         from ..running.strength import check_strength

@@ -68,28 +68,20 @@ class Command(click.Command):
         return next((p for p in self.params if isinstance(p, click.Option) and flag in p.opts), None)
 
     def _spelled_out(self, ctx: click.Context, words: list[str]) -> list[str]:
-        """`words` as click reads them: a list's flag before each of its values, and the last list of a name alone."""
+        """`words` as click reads them: a list's flag before each of its values."""
         result: list[str] = []
-        lists: dict[click.Option, list[str]] = {}
         while words and words[0] != "--":
             word, *words = words
-            flag, equals, attached = word.partition("=")
-            option = self.option_named(flag)
-            if option is None or option.is_flag:
+            if (option := self.option_named(word)) is None or option.is_flag:
                 result.append(word)
                 continue
             many = getattr(option, "many", False)
-            values = [attached] if equals else list(takewhile(is_value, words if many else words[: option.nargs]))
-            if not equals:
-                words = words[len(values) :]
-                if len(values) < option.nargs and not ctx.resilient_parsing:  # click would take the next flag for one
-                    wanted = "a value" if option.nargs == 1 else f"{option.nargs} values"
-                    raise click.UsageError(f"{flag} needs {wanted}", ctx)
-            if many:
-                lists[option] = [f"{flag}={value}" for value in values]
-            else:
-                result += [flag, *values]
-        return [*(word for spelled in lists.values() for word in spelled), *result, *words]
+            values = list(takewhile(is_value, words if many else words[: option.nargs]))
+            if len(values) < option.nargs and not ctx.resilient_parsing:  # click would take the next flag for one
+                raise click.UsageError(f"{word} needs {'a value' if option.nargs == 1 else f'{option.nargs} values'}")
+            result += [each for value in values for each in (word, value)] if many and values else [word, *values]
+            words = words[len(values) :]
+        return result + words
 
 
 def _print_help(ctx: click.Context, option: click.Parameter, asked: bool) -> None:
@@ -103,7 +95,7 @@ def is_value(word: str) -> bool:
     try:
         float(word)
     except ValueError:
-        return not word.startswith("-") or word == "-" or " " in word.partition("=")[0]
+        return not word.startswith("-") or word == "-"
     return True
 
 

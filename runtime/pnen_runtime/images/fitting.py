@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..pixels.conversion import from_float, to_float, with_channels
-from .colour import profile_space
-from .formats import HEIC, J2K, JXL, PNG, TIFF, Format
+from .colour import in_srgb, is_linear, profile_space
+from .formats import HEIC, J2K, JXL, PFM, PNG, TIFF, Format
 from .picture import Picture
 from .records import exif, xmp
+from .tones.light import SRGB
 from .tones.ranges import Range, type_range
 
 _BAND_PIXELS = 1 << 20
@@ -18,6 +19,7 @@ _BAND_PIXELS = 1 << 20
 
 def fit(picture: Picture, target: Format) -> Picture:
     """The picture as `target`'s encoder takes it. What that cost is added to `metadata.losses`."""
+    picture = _fit_colours(picture, target)
     old, losses = picture.metadata, list(picture.metadata.losses)
     own = target.is_kin(old.format)
     pixels, retoned = _fit_pixels(picture, target, losses)
@@ -30,7 +32,7 @@ def fit(picture: Picture, target: Format) -> Picture:
         return value if fits else None
 
     block = exif.validated(old.exif) if old.exif else None
-    block, packet = block and exif.refreshed(block, *fitted.size), old.xmp and xmp.refreshed(old.xmp)
+    block, packet = block and exif.refreshed(block, *fitted.size), old.xmp and xmp.refreshed(old.xmp, old.scale)
     icc = kept(old.icc, target.icc, "the colour profile")
     low, high = target.dpi
     for what in old.bound:
@@ -50,6 +52,23 @@ def fit(picture: Picture, target: Format) -> Picture:
         losses=tuple(losses),
     )
     return Picture(pixels, metadata, picture.bands if has_bands else None)
+
+
+def _fit_colours(picture: Picture, target: Format) -> Picture:
+    """In sRGB, where the numbers would lose their meaning in `target`, or linear light its shadows in 8 bits."""
+    old, floats = picture.metadata, picture.pixels.dtype.kind == "f"
+    if old.range or old.no_data is not None or PFM in (old.format, target) or (floats and target is TIFF):
+        return picture  # measurements keep their numbers
+    by_format = floats and target is JXL and not old.icc
+    held = target.cicp if old.cicp else target.icc if old.icc else by_format or (old.gamma and target is PNG)
+    if held and not (picture.pixels.itemsize > 1 and target.depth == 8 and is_linear(picture)):
+        return picture
+    if (converted := in_srgb(picture)) is None:
+        return picture
+    if floats and target is JXL:  # which takes floats without a label for linear
+        converted = replace(converted, metadata=replace(converted.metadata, cicp=(1, SRGB)))
+    what = "linear light" if is_linear(picture) else "the colour profile"
+    return converted.noting(f"{target.name} cannot hold {what}, so the colours were converted to sRGB")
 
 
 def _fit_pixels(picture: Picture, target: Format, losses: list[str]) -> tuple[NDArray[Any], bool]:

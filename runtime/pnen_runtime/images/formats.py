@@ -31,8 +31,10 @@ class Format:
     cicp: bool = False
     """It can give its colour space as ITU-T H.273 code points."""
     max_side: int = 2**31 - 1
-    lossy: bool = False
-    """A quality setting applies."""
+    finer: tuple[int | None, ...] = ()
+    """If a quality setting applies, those to try where its default is too coarse. None is lossless."""
+    linear: bool = False
+    """Its floats are linear light."""
     colour: bool = True
     icc: bool = True
     dpi: tuple[float, float] = (0.001, 4e6)
@@ -53,6 +55,10 @@ class Format:
 
     def __repr__(self) -> str:
         return self.name
+
+    @property
+    def lossy(self) -> bool:
+        return bool(self.finer)
 
     def codec(self) -> ModuleType:
         """The module in `codecs` that handles it. A library is loaded only once a file needs it."""
@@ -88,18 +94,25 @@ JPEG = Format(
     exif_bytes=65_527,
     xmp_bytes=65_504,
     max_side=65_500,
-    lossy=True,
+    finer=(98, 100),
     dpi=(1, 65_535),
     aspect=True,
 )
 TIFF = Format("TIFF", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", depth=32, dpi=(1e-9, 4e9), aspect=True, bands=True)
 WEBP = Format(
-    "WebP", (".webp",), rb"RIFF....WEBP", grey=False, grey_alpha=False, max_side=16_383, lossy=True, animates=True
+    "WebP",
+    (".webp",),
+    rb"RIFF....WEBP",
+    grey=False,
+    grey_alpha=False,
+    max_side=16_383,
+    finer=(100, None),
+    animates=True,
 )
 BMP = Format(
     "BMP", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", grey_alpha=False, exif_bytes=0, xmp_bytes=0, dpi=(0.0254, 5e7)
 )
-AVIF = Format("AVIF", (".avif",), rb"....ftyp(....)*?avi[fs]", grey_alpha=False, max_side=32_768, lossy=True)
+AVIF = Format("AVIF", (".avif",), rb"....ftyp(....)*?avi[fs]", grey_alpha=False, max_side=32_768, finer=(95, 100))
 HEIC = Format(
     "HEIC",
     (".heic", ".heif", ".hif"),
@@ -107,13 +120,15 @@ HEIC = Format(
     depth=16,
     cicp=True,
     max_side=32_768,
-    lossy=True,
+    finer=(90, 100),
 )
 JXL = Format(
-    "JPEG XL", (".jxl",), rb"\xff\x0a|\0\0\0\x0cJXL ", depth=32, cicp=True, lossy=True, icc=False, module="jpegxl"
+    "JPEG XL", (".jxl",), rb"\xff\x0a|\0\0\0\x0cJXL ", depth=32, cicp=True, finer=(99, None), icc=False, module="jpegxl"
 )
-JP2 = Format("JPEG 2000", (".jp2", ".jpx", ".jpf"), rb"\0\0\0\x0cjP  ", 16, lossy=True, bands=True, module="jpeg2000")
-J2K = _Bare("J2K", (".j2k", ".j2c", ".jpc"), rb"\xff\x4f\xff\x51", 16, lossy=True, module="jpeg2000")
+JP2 = Format(
+    "JPEG 2000", (".jp2", ".jpx", ".jpf"), rb"\0\0\0\x0cjP  ", 16, finer=(None,), bands=True, module="jpeg2000"
+)
+J2K = _Bare("J2K", (".j2k", ".j2c", ".jpc"), rb"\xff\x4f\xff\x51", 16, finer=(None,), module="jpeg2000")
 TGA = _Bare(
     "TGA", (".tga",), rb".(\0[\x02\x03\n\v]|\x01[\x01\t]).{13}[\x01\x08\x0f\x10\x18\x20]", max_side=65_535, vague=True
 )
@@ -122,15 +137,15 @@ PGM = replace(PPM, name="PGM", extensions=(".pgm",), signature=rb"P[25]\s+(#|\d+
 PBM = replace(PGM, name="PBM", extensions=(".pbm",), signature=rb"P[14]\s+(#|\d+\s)")
 PNM = replace(PPM, name="PNM", extensions=(".pnm",), signature=rb"(?!)", grey=True)  # a PGM or a PPM, as need be
 PAM = _Bare("PAM", (".pam",), rb"P7\r?\n", 16, module="pnm")
-PFM = _Bare("PFM", (".pfm",), rb"P[Ff]\s+\d+\s", 32, alpha=False, floats_only=True, module="pnm")
+PFM = _Bare("PFM", (".pfm",), rb"P[Ff]\s+\d+\s", 32, alpha=False, floats_only=True, linear=True, module="pnm")
 GIF = _Bare("GIF", (".gif",), rb"GIF8[79]a", grey=False, grey_alpha=False, max_side=65_535, icc=True, animates=True)
 
 _Rare = partial(Format, module="rare", rare=True)
-JXR = _Rare("JPEG XR", (".jxr", ".wdp", ".hdp"), rb"II\xbc[\0\x01]", depth=32, module="jpegxr")
+JXR = _Rare("JPEG XR", (".jxr", ".wdp", ".hdp"), rb"II\xbc[\0\x01]", depth=32, linear=True, module="jpegxr")
 _ONLY_READ = (
     _Rare("JPEG-LS", (".jls",), rb"\xff\xd8(\xff\xe8\0\x20.{30}\xff\xe8\0\x08.{6})?\xff\xf7"),
     JXR,
-    _Rare("Radiance", (".hdr", ".rgbe"), rb"#\?(RADIANCE|RGBE)", depth=32),
+    _Rare("Radiance", (".hdr", ".rgbe"), rb"#\?(RADIANCE|RGBE)", depth=32, linear=True),
     _Rare("FITS", (".fits", ".fit", ".fts"), rb"SIMPLE  = +T", depth=32),
     _Rare("DDS", (".dds",), rb"DDS \x7c\0\0\0"),
     _Rare("PSD", (".psd",), rb"8BPS\0\x01"),

@@ -11,6 +11,18 @@ from numpy.typing import NDArray
 from .formats import Format
 from .records import exif
 
+UNCHANGED = "the picture stays as it is"
+TURNS = {
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+"""For each EXIF orientation: whether to swap rows and columns, and then the step along each."""
+
 
 @dataclass(frozen=True)
 class Metadata:
@@ -52,6 +64,14 @@ class Metadata:
     """It has been cropped or extended, so that positions in the file it came from no longer hold."""
     bound: tuple[str, ...] = ()
     """What `native` holds that says what the samples mean. Another format reports each as lost."""
+    orientation: int = 1
+    """The EXIF orientation by which it was turned upright."""
+    change: float | None = None
+    """The mean square of what a restoring model changed, with white at 1. The default quality follows it."""
+    full_chroma: bool = False
+    """For an encoder: colour is not to be subsampled."""
+    original: bytes | None = field(default=None, repr=False)
+    """Its file, if the model has left the picture as it was."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +100,17 @@ class Picture:
     def alpha(self) -> NDArray[Any] | None:
         return self.pixels[..., -1:] if self.channels in (2, 4) else None
 
+    def as_stored(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """A view of upright `pixels`, turned as this picture's were in its file."""
+        transposed, down, across = TURNS.get(self.metadata.orientation, (False, 1, 1))
+        return pixels[::down, ::across].swapaxes(0, 1) if transposed else pixels[::down, ::across]
+
     def with_pixels(self, pixels: NDArray[Any]) -> "Picture":
         """A processed version of this picture. If it is taller its DPI grows too, so it prints at the same size.
 
         Its pixel size, map coordinates and further bands follow likewise.
         """
-        scale, metadata, bands = len(pixels) / len(self.pixels), self.metadata, self.bands
+        scale, metadata, bands = len(pixels) / len(self.pixels), replace(self.metadata, original=None), self.bands
         if scale != 1:
             dpi = metadata.dpi and (metadata.dpi[0] * scale, metadata.dpi[1] * scale)
             block = metadata.exif and exif.scaled(metadata.exif, scale)

@@ -9,12 +9,19 @@ from numpy.typing import NDArray
 
 from ..pixels.conversion import from_float, to_float
 from ..pixels.transparency import backdrop_of, fill_hidden
+from .colour import is_linear
 from .picture import Picture
+from .quality import mean_square_change
+from .quantiser import within_steps
+from .tones.levels import ToneSample, find_gaps, no_data_of, stored_colours, usable_samples
+from .tones.light import to_curve, to_light
 from .tones.ranges import Range, checked_range, find_range, shared_range, type_range
 from .tones.samples import top_of
-from .tones.survey import Survey, find_gaps, no_data_of, stored_colours, usable_samples
 
 Model = Callable[[NDArray[Any]], NDArray[Any]]
+"""An engine, or any function of an array. An engine's `tasks` say what its result needs when it is saved."""
+
+_SMOOTHING = {"l0", "wmf", "sd"}
 
 
 def process_image(picture: Picture, model: Model, *, range: tuple[float, float] | None = None) -> Picture:
@@ -35,13 +42,19 @@ def process_in_range(picture: Picture, model: Model, tones: Range) -> Picture:
         result = replace(results[0], bands=np.dstack([band.pixels for band in results[1:]]))
     elif (result := results[0]).bands is not None:
         result = result.noting("its further bands are neither colour nor alpha, and passed by the model")
+    tasks = tuple(getattr(model, "tasks", ()))
+    if result.size == picture.size and result.pixels.dtype.kind == "u" and not _SMOOTHING.intersection(tasks):
+        change = mean_square_change(picture.pixels, result.pixels)
+        result = replace(result, metadata=replace(result.metadata, change=change))
+    if tasks == ("dejpeg",):
+        result = within_steps(picture, result)
     return result.noting(*tones.notices, *(loss for band in results[1:] for loss in band.metadata.losses))
 
 
 def is_plain(picture: Picture, tones: Range) -> bool:
     """Whether its samples can go to a model as they are."""
     whole, pixels = type_range(picture), picture.pixels
-    if (tones.low, tones.high) != (whole.low, whole.high) or picture.metadata.no_data is not None:
+    if (tones.low, tones.high) != (whole.low, whole.high) or picture.metadata.no_data is not None or is_linear(picture):
         return False
     return pixels.dtype.kind == "u" or (picture.metadata.stored is None and _is_near_nominal(pixels))
 
@@ -63,9 +76,10 @@ class _Prepared:
     @classmethod
     def of(cls, picture: Picture, tones: Range) -> "_Prepared":
         values, gaps = tones.nominal(picture), find_gaps(picture)
+        values = to_curve(values) if is_linear(picture) else values
         passing, kinds = gaps, [] if gaps is None else [f"{np.count_nonzero(gaps):,} NaN or no-data samples"]
         if not _is_near_nominal(values):
-            noise = Survey.of(values, usable_samples(picture, gaps)).noise
+            noise = ToneSample.of(values, usable_samples(picture, gaps)).noise
             far = np.abs(values - 0.5) > 0.5 + min(max(6 * noise, 0.5), 1.5)  # noise is for the model to remove
             if gaps is not None:
                 far &= ~gaps
@@ -127,6 +141,7 @@ def _restored(
 ) -> NDArray[Any]:
     """The model's colours as samples of the picture's kind."""
     (black, white), before = tones.ends(picture), stored_colours(picture)
+    output = to_light(output) if is_linear(picture) else output
     values, no_data = output * np.float32(white - black), no_data_of(picture)
     values += black
     if np.dtype(picture.metadata.stored or before.dtype).kind != "f":

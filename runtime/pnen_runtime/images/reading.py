@@ -16,21 +16,10 @@ from numpy.typing import NDArray
 from ..errors import PnenError, first_line
 from . import formats, unreadable
 from .limits import MAX_PIXELS, TooManyPixels, check_packing, limit_before_enlarging, result_limit
-from .picture import Frames, Picture
+from .picture import TURNS, Frames, Picture
 from .records import exif, xmp
 
 _UNKNOWN = "not an image in a known format (PNG, JPEG, TIFF, WebP and many more)"
-
-# For each EXIF orientation: whether to swap rows and columns, and then the step along each.
-_TURNS = {
-    2: (False, 1, -1),
-    3: (False, -1, -1),
-    4: (False, -1, 1),
-    5: (True, 1, 1),
-    6: (True, 1, -1),
-    7: (True, -1, -1),
-    8: (True, -1, 1),
-}
 
 
 def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
@@ -127,7 +116,7 @@ def _upright(picture: Picture, found: formats.Format) -> Picture:
     packet = xmp.validated(old.xmp) if old.xmp else None
     dropped = [name for name, had, has in (("EXIF", old.exif, block), ("XMP", old.xmp, packet)) if had and not has]
     orientation = (block and exif.orientation(block)) or (packet and xmp.orientation(packet)) or 1
-    transposed, down, across = _TURNS.get(orientation, (False, 1, 1))
+    transposed, down, across = TURNS.get(orientation, (False, 1, 1))
     dpi = old.dpi or (exif.dpi(block) if block else None)
     aspect = old.aspect if old.aspect and min(old.aspect) > 0 and old.aspect[0] != old.aspect[1] else None
     if transposed:
@@ -142,6 +131,7 @@ def _upright(picture: Picture, found: formats.Format) -> Picture:
         format=found,
         dpi=dpi if dpi and all(0 < value < math.inf for value in dpi) else None,
         aspect=aspect,
+        orientation=orientation,
         exif=block and exif.upright(block, transposed),
         xmp=packet and xmp.upright(packet),
         losses=(*old.losses, *(f"its {name} data is damaged or too large, and was left out" for name in dropped)),

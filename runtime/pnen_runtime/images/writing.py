@@ -17,7 +17,8 @@ from ..running.arrays import checked
 from . import formats
 from .fitting import fit
 from .formats import Format
-from .picture import Frames, Picture
+from .picture import UNCHANGED, Frames, Picture
+from .quality import fine_enough
 
 log = logging.getLogger("pnen")
 
@@ -49,8 +50,8 @@ def encode_image(
 ) -> tuple[bytes, tuple[str, ...]]:
     """The bytes of a file, and a note of each thing that it does not hold.
 
-    `quality`, from 1 to 100, applies to lossy formats. Without it they get a high one, and WebP is lossless unless the
-    picture came from a lossy file.
+    `quality`, from 1 to 100, applies to lossy formats. Without it they get one that keeps the model's work, and WebP
+    is lossless unless the picture came from a lossy file.
     """
     if quality is not None and not 1 <= quality <= 100:
         raise ValueError(f"expected a quality from 1 to 100, got {quality}")
@@ -63,8 +64,11 @@ def encode_image(
 
 def encode_picture(picture: Picture, target: Format, quality: int | None) -> tuple[bytes, tuple[str, ...]]:
     target.check_size(*picture.size)
+    if picture.metadata.original and picture.metadata.format is target and quality is None:
+        return picture.metadata.original, tuple(note for note in picture.metadata.losses if UNCHANGED in note)
     with _explained(target):
         picture = fit(picture, target)
+        picture, quality = (picture, quality) if quality else fine_enough(picture)
         data, losses = target.codec().encode(picture, quality)
     return data, (*picture.metadata.losses, *losses)
 
@@ -95,6 +99,8 @@ def frame_writer(
         target.check_size(*picture.size)
         with _explained(target):
             picture = fit(picture, target)
+            if quality is None and (finer := fine_enough(picture)[0]).metadata.full_chroma:
+                picture = replace(finer, metadata=replace(finer.metadata, lossy=False))  # one quality serves all frames
             return (*picture.metadata.losses, *writer.add(picture), *untimed)
 
     yield add

@@ -29,9 +29,9 @@ def demo(args):
         ("", {}),
         ("l0 --scales 2 4 --fast", {"model": "l0", "scales": [2, 4], "fast": True}),
         ("--scales=2 l0", {"model": "l0", "scales": [2]}),
-        ("--scales 2 4 --scales 8 -- -x", {"model": "-x", "scales": [8]}),
+        ("--scales 2 4 --scales 8 -- -x", {"model": "-x", "scales": [2, 4, 8]}),
         ("--range -1e3 -5 -o -", {"range": (-1000, -5), "output": "-"}),
-        ("-o=a=b", {"output": "a=b"}),
+        ("--output=a=b", {"output": "a=b"}),
         ("-oa --output=--fast", {"output": "--fast"}),
     ],
 )

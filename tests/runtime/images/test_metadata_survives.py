@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from picture_files import box, saved, through, tripler
 from PIL import ExifTags, Image, ImageOps, IptcImagePlugin, JpegImagePlugin, PngImagePlugin
 
 from pnen_runtime.images import Metadata, Picture, decode_image, encode_image, find_images, read_image
@@ -141,7 +142,7 @@ def test_png_keeps_gamma_hdr_and_text_and_other_formats_say_what_they_lose(rgb):
     linear, bright = stored(rgb, "PNG", pnginfo=gamma), stored(rgb, "PNG", pnginfo=hdr)
     assert reopened(linear, "png").info == {"gamma": 1.0, "Title": "Harbour"}
     assert again(bright, "png").metadata.cicp == again(bright, "heic").metadata.cicp == (9, 16)
-    assert "gamma" in encode_image(linear, "jpg")[1][0]
+    assert "linear light" in encode_image(linear, "jpg")[1][0]
     assert "HDR" in encode_image(bright, "jpg")[1][0]
 
 
@@ -176,3 +177,38 @@ def test_jpeg_keeps_its_comment_and_caption(rgb):
 def test_webp_stays_lossless_or_lossy(lossless, rgb, icc):
     data, _ = encode_image(stored(rgb, "WEBP", lossless=lossless, icc_profile=icc), "webp")
     assert (b"VP8L" in data) == lossless
+
+
+@pytest.mark.parametrize(
+    ("trailer", "named"),
+    [
+        (b"MotionPhoto_Data\0\0\0\x20ftypisom", True),
+        (b"\xff\xd8\xff\xe1", True),
+        (b"depth" * 1000, True),
+        (bytes(9000), False),
+        (b"Image_UTC_Data1600000000SEFT", False),
+    ],
+    ids=range(5),
+)
+def test_what_follows_a_jpeg_is_named(rgb, trailer, named):
+    assert ("video was left out" in through(saved(Image.fromarray(rgb), "JPEG") + trailer, np.copy, "jpg")[1]) == named
+
+
+@pytest.mark.parametrize("format", ["avif", "heic"])
+def test_the_video_of_a_motion_photo_is_named(rgb, format):
+    pytest.importorskip("pillow_heif")
+    assert "video was left out" in through(encode_image(rgb, format)[0] + box(b"mpvd", b"ftyp"), np.copy, "png")[1]
+
+
+def test_sizes_and_positions_in_pixels_grow_with_the_picture(rgb):
+    packet = (
+        '<x:xmpmeta><rdf:Description GPano:FullPanoWidthPixels="{}" GPano:PoseHeadingDegrees="90" '
+        'exif:FocalPlaneXResolution="{}/7"><GPano:CroppedAreaTopPixels>{}</GPano:CroppedAreaTopPixels>'
+        '<mwg-rs:Regions><mwg-rs:AppliedToDimensions stDim:w="{}"/><mwg-rs:Area stArea:w="0.5"/></mwg-rs:Regions>'
+        "</rdf:Description></x:xmpmeta>"
+    )
+    (tags := Image.Exif())[0x8769] = {37396: (12, 8, 4, 2), 41492: (12, 8)}
+    data = saved(Image.fromarray(rgb), "JPEG", xmp=packet.format(48, 100, 4, 24).encode(), exif=tags)
+    result = Image.open(through(data, tripler, "jpg")[0])
+    assert result.info["xmp"] == packet.format(144, 300, 12, 72).encode()
+    assert result.getexif().get_ifd(0x8769) == {37396: (36, 24, 12, 6), 41492: (36, 24)}

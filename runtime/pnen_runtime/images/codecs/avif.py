@@ -40,7 +40,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
         cicp=unless_srgb(colours[1][0], colours[2][0]) if colours else None,
         aspect=container.aspect(turned=False),
         lossy=True,
-        losses=("an attached gain map, depth map or mask was left out",) * container.has_attachments,
+        losses=("an attached gain map, depth map, mask or video was left out",) * container.has_attachments,
     )
     configuration = container.property_of(b"av1C") or data[:_PROPERTY_BYTES].partition(b"av1C")[2]  # else a track's
     flags = int.from_bytes(configuration[2:3])
@@ -65,5 +65,5 @@ def _cropped(picture: Picture, container: Container) -> Picture:
 
 def encode(picture: Picture, quality: int | None) -> Encoded:
     block = exif.with_dpi(picture.metadata.exif, picture.metadata.dpi)
-    chroma = "4:0:0" if picture.channels == 1 else None
+    chroma = "4:0:0" if picture.channels == 1 else "4:4:4" if picture.metadata.full_chroma else None
     return pillow.save(picture, "AVIF", quality=quality or DEFAULT_QUALITY, exif=block, subsampling=chroma), []

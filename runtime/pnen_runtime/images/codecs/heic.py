@@ -40,7 +40,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
         aspect=container.aspect(turned=True),
         lossy=True,
         native={"bits": info["bit_depth"]},
-        losses=("an attached gain map, depth map or mask was left out",) if has_extras else (),
+        losses=("an attached gain map, depth map, mask or video was left out",) if has_extras else (),
     )
     pixels = np.array(np.asarray(image)[:height, :width])  # a copy, since libheif owns the buffer
     return Picture(unpremultiplied(pixels) if image.premultiplied_alpha else pixels, metadata)
@@ -53,6 +53,7 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
     if metadata.cicp:
         primaries, transfer = metadata.cicp
         options |= {"color_primaries": primaries, "transfer_characteristics": transfer, "matrix_coefficients": _BT601}
+    options["chroma"] = 444 if metadata.full_chroma else None
     mode = ("L", "LA", "RGB", "RGBA")[picture.channels - 1] + (";16" if deep else "")
     buffer, options = io.BytesIO(), {key: value for key, value in options.items() if value is not None}
     pillow_heif.encode(

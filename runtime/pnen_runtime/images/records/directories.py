@@ -43,6 +43,14 @@ class Directory:
         else:
             self._pack(*place, int(value))
 
+    def scale_shorts(self, tag: int, scale: float) -> None:
+        """Multiply a tag of two to four 16-bit numbers, if it is there."""
+        if (at := self._entries.get(tag)) is not None:
+            kind, count, pointer = self._unpack("HII", at + 2)
+            at = at + 8 if count == 2 else pointer
+            if kind == SHORT and 2 <= count <= 4 and 8 <= at <= len(self.data) - 2 * count:
+                self._pack(f"{count}H", at, *(min(round(n * scale), 0xFFFF) for n in self._unpack(f"{count}H", at)))
+
     def child(self, tag: int) -> "Directory | None":
         """The directory that a tag points to, if it can be read."""
         return self._at(self.get(tag))

@@ -11,6 +11,7 @@ PREFIX = b"Exif\0\0"
 WIDTH, HEIGHT, ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 256, 257, 274, 282, 283, 296
 THUMBNAIL_OFFSET, THUMBNAIL_LENGTH, PHOTO_DIRECTORY, PIXEL_WIDTH, PIXEL_HEIGHT = 513, 514, 34665, 40962, 40963
 FOCAL_X_RESOLUTION, FOCAL_Y_RESOLUTION = 41486, 41487
+SUBJECT_AREA, SUBJECT_LOCATION = 37396, 41492
 
 UNITS_PER_INCH: dict[float, float] = {2: 1, 3: 2.54}
 
@@ -57,6 +58,8 @@ def scaled(block: bytes, scale: float) -> bytes:
     places = [(first, X_RESOLUTION), (first, Y_RESOLUTION)]
     if photo := first.child(PHOTO_DIRECTORY):  # photogrammetry takes the size of the sensor from these
         places += [(photo, FOCAL_X_RESOLUTION), (photo, FOCAL_Y_RESOLUTION)]
+        for tag in (SUBJECT_AREA, SUBJECT_LOCATION):
+            photo.scale_shorts(tag, scale)
     for directory, tag, value in [(each, tag, each.get(tag)) for each, tag in places]:  # they may share their bytes
         directory.set(tag, (value or 0) * scale)
     return bytes(first.data)

@@ -19,6 +19,12 @@ _STALE = re.compile(
     # These announce data after the picture, which is not copied.
     rb"|xmpNote:HasExtendedXMP|G?Container:Directory|hdrgm:\w+|G?Camera:(?:MotionPhoto|MicroVideo)\w*"
 )
+_IN_PIXELS = re.compile(
+    rb"GPano:(?:CroppedArea\w+|FullPano\w+|LargestValidInteriorRect\w+)|exif:FocalPlane[XY]Resolution"
+    rb"|drone-dji:Calibrated(?:FocalLength|OpticalCenter[XY])|mwg-rs:Regions"
+)
+_NUMBER = re.compile(rb"""(\A\s*+|stDim:[wh]\s*+(?:=\s*+["']|>))([-+]?\d{1,12}+)(\.\d{0,20})?""")
+"""A property's own, or a side of the picture that regions were marked on."""
 _WRAPPERS = (b"xmpmeta", b"xapmeta", b"RDF", b"Description")
 
 # Each alternative matches at the cost of its own length, so the time is linear whatever the text.
@@ -50,7 +56,7 @@ def orientation(packet: bytes) -> int | None:
 def upright(packet: bytes) -> bytes:
     if orientation(packet) in (None, 1):
         return packet
-    return _replaced(packet, [each.value for each in _properties(packet) or () if each.name == _ORIENTATION], b"1")
+    return _replaced(packet, [(each.value, b"1") for each in _properties(packet) or () if each.name == _ORIENTATION])
 
 
 def announces_extras(packet: bytes) -> bool:
@@ -59,14 +65,28 @@ def announces_extras(packet: bytes) -> bool:
 
 
 @lru_cache(maxsize=1)
-def refreshed(packet: bytes) -> bytes:
-    """Without the properties that describe the old file."""
-    return _replaced(packet, [each.whole for each in _properties(packet) or () if _STALE.fullmatch(each.name)], b"")
+def refreshed(packet: bytes, scale: float = 1) -> bytes:
+    """For a picture that has grown by `scale`, and without the properties that describe the old file."""
+
+    def scaled(number: re.Match[bytes]) -> bytes:
+        value = float(number[2] + (number[3] or b"")) * scale
+        return number[1] + (b"%f" % value if number[3] else b"%d" % round(value))
+
+    edits = []
+    for each in _properties(packet) or ():
+        if _STALE.fullmatch(each.name):
+            edits.append((each.whole, b""))
+        elif scale != 1 and _IN_PIXELS.fullmatch(each.name):
+            edits.append((each.value, _NUMBER.sub(scaled, packet[each.value])))
+    return _replaced(packet, edits)
 
 
-def _replaced(packet: bytes, places: list[slice], text: bytes) -> bytes:
-    starts, stops = [0, *(place.stop for place in places)], [*(place.start for place in places), len(packet)]
-    return text.join(packet[start:stop] for start, stop in zip(starts, stops, strict=True))
+def _replaced(packet: bytes, edits: list[tuple[slice, bytes]]) -> bytes:
+    parts, at = [], 0
+    for place, text in edits:
+        parts += [packet[at : place.start], text]
+        at = place.stop
+    return b"".join([*parts, packet[at:]])
 
 
 @lru_cache(maxsize=1)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..picture import Picture
+from ..formats import JXL
+from ..picture import Metadata, Picture
+from .levels import VARIED, ToneSample, find_gaps, stored_colours, stretch_of, usable_samples
+from .light import LINEAR
 from .samples import top_of
-from .survey import VARIED, Survey, find_gaps, stored_colours, stretch_of, usable_samples
 
 _SENSOR_PEAKS = (255, 1023, 4095, 16383)
 _USUAL = ((-1, 1), *((0, peak) for peak in _SENSOR_PEAKS), (0, 65535), (-32768, 32767))
-_LINEAR = (1, 8)
-"""The colour space that some encoders give to any deep samples."""
 _FAINT = 1 / 16
 """A picture that covers less of its range than this looks flat to a model."""
 
@@ -81,27 +81,32 @@ def find_range(picture: Picture) -> Range:
     if picture.pixels.dtype == np.uint8 and not metadata.range:
         return whole
     colours, usable = stored_colours(picture), usable_samples(picture, find_gaps(picture))
-    survey, remark = Survey.of(colours, usable), None
-    if not survey.levels.size:
+    sample, remark = ToneSample.of(colours, usable), None
+    if not sample.levels.size:
         return Range(*metadata.range) if metadata.range else replace(whole, blank=True)
-    levels = survey.levels / stretch_of(picture)
+    levels = sample.levels / stretch_of(picture)
     if metadata.range and metadata.range != (0, 65535):  # the type's own limits say nothing
         declared = Range(*metadata.range)
         slack = (declared.high - declared.low) / 2
         if np.mean((declared.low - slack <= levels) & (levels <= declared.high + slack)) > 2 / 3:
             return _checked_for_contrast(declared, levels)
         remark = f"its samples lie outside the range that it declares, {declared}, which was ignored"
-    has_profile = metadata.icc or b"sRGB" in dict(metadata.native.get("chunks", ()))
+    has_profile = metadata.icc or metadata.gamma or b"sRGB" in dict(metadata.native.get("chunks", ()))
     if colours.dtype.kind == "f":
-        low, high = _float_range(survey, integers=np.dtype(metadata.stored or "f4").kind != "f")
+        low, high = _float_range(sample, integers=np.dtype(metadata.stored or "f4").kind != "f")
         if metadata.icc and (low, high) not in _USUAL:
             low, high = 0, 1
-    elif colours.dtype == np.uint8 or metadata.peak or has_profile or metadata.cicp not in (None, _LINEAR):
+    elif colours.dtype == np.uint8 or metadata.peak or has_profile or _names_colours(metadata):
         low, high = whole.low, whole.high  # a depth or a colour space says what white is
     else:
         low, high = 0, _sensor_peak(colours, usable)
     found = Range(low, high, (low, high) != (whole.low, whole.high), remark, blank=colours.min() == colours.max())
     return found if remark else _checked_for_contrast(found, levels)
+
+
+def _names_colours(metadata: Metadata) -> bool:
+    """Some encoders of JPEG XL call any deep samples linear."""
+    return metadata.cicp is not None and (metadata.format, metadata.cicp) != (JXL, (1, LINEAR))
 
 
 def shared_range(ranges: Iterable[Range]) -> Range:
@@ -143,12 +148,12 @@ def _sensor_peak(colours: NDArray[Any], usable: NDArray[np.bool_] | None) -> int
     return 65535
 
 
-def _float_range(survey: Survey, integers: bool) -> tuple[float, float]:
-    levels = survey.levels[survey.levels != 0]  # a black surround says nothing
+def _float_range(sample: ToneSample, integers: bool) -> tuple[float, float]:
+    levels = sample.levels[sample.levels != 0]  # a black surround says nothing
     if not levels.size:
         return 0, 1
     low, high = map(float, np.quantile(levels, [0.01, 0.99]))
-    blur = 1.5 * survey.noise
+    blur = 1.5 * sample.noise
     signed = np.mean((levels < -0.25 - min(blur, 0.5)) & (levels > -1.5)) > 0.02
     if not integers and not signed and np.mean(np.abs(levels) <= 1.25) > 2 / 3:  # the others are highlights
         reach = float(np.abs(levels[np.abs(levels) <= 1.5]).max())

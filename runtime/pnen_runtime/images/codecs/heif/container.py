@@ -5,7 +5,7 @@ from collections import Counter
 from fractions import Fraction
 
 from ...limits import check_header, check_parts
-from ...records import exif, overlaps
+from ...records import boxes, exif, overlaps
 from .. import embedded
 from . import av1
 from .items import first_samples, parse
@@ -84,7 +84,9 @@ class Container:
 
     @property
     def has_attachments(self) -> bool:
-        """A gain map, a depth map or a mask."""
+        """A gain map, a depth map, a mask, or the video of a motion photo."""
+        if any(kind == b"mpvd" or (kind == b"sefd" and b"ftyp" in body) for kind, body in boxes.split(self._data)):
+            return True
         roles = [item.properties[b"auxC"] for item in self.items.values() if b"auxC" in item.properties]
         return any(item.kind == b"tmap" for item in self.items.values()) or any(
             not role.rstrip(b"\0").endswith(_ALPHA) for role in roles

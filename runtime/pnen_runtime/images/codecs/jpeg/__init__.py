@@ -52,7 +52,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
     views = _views(JpegImagePlugin.jpeg_factory(io.BytesIO(readable)))
     image = _open(readable)
     check_header(*image.size, max_pixels, views, "views")
-    metadata = _metadata(image)
+    metadata = _metadata(image, data)
     if bits == 9 and image.mode != "L":
         raise ValueError("its colours are in a form that only FFmpeg knows")
     if bits != 8:
@@ -86,12 +86,12 @@ def _open(data: bytes) -> JpegImagePlugin.JpegImageFile:
     return JpegImagePlugin.JpegImageFile(io.BytesIO(data))
 
 
-def _metadata(image: JpegImagePlugin.JpegImageFile) -> dict[str, Any]:
+def _metadata(image: JpegImagePlugin.JpegImageFile, data: bytes) -> dict[str, Any]:
     info = image.info
-    has_extras = "mp" in info or xmp.announces_extras(info.get("xmp", b""))
+    has_extras = "mp" in info or xmp.announces_extras(info.get("xmp", b"")) or scans.has_trailer(data)
     native = {"comment": info.get("comment"), "iptc": info.get("photoshop", {}).get(_IPTC)}
     if image.mode != "CMYK":
-        native |= {"subsampling": JpegImagePlugin.get_sampling(image), "tables": image.quantization}
+        native |= {"subsampling": JpegImagePlugin.get_sampling(image), "tables": image.quantization, "file": data}
     return {
         "dpi": info.get("dpi") if info.get("jfif_unit") in (1, 2) else None,  # else Pillow may have made it up
         "aspect": info.get("jfif_density") if info.get("jfif_unit") == 0 else None,
@@ -111,7 +111,9 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
         picture,
         "JPEG",
         **options,
-        subsampling=max(native.get("subsampling", _FULL_CHROMA), _FULL_CHROMA),
+        subsampling=_FULL_CHROMA
+        if metadata.full_chroma
+        else max(native.get("subsampling", _FULL_CHROMA), _FULL_CHROMA),
         dpi=metadata.dpi,
         exif=metadata.exif and exif.PREFIX + metadata.exif,
         comment=native.get("comment"),

@@ -33,6 +33,13 @@ def has_end(data: bytes) -> bool:
     return data.endswith(END) or any(marker == END[1] for marker, _, _ in segments(data))
 
 
+def has_trailer(data: bytes) -> bool:
+    """Whether a video, a picture or much else follows the end marker. Phones put a few notes there too."""
+    end = next((end for marker, _, end in segments(data) if marker == END[1]), len(data))
+    trailer = data[end:].strip(b"\0\xff")
+    return len(trailer) > 4096 or bool(re.search(rb"ftyp|\xd8\xff[\xdb\xe0\xe1]|\x89PNG", trailer))
+
+
 def check_whole(data: bytes, decode: Callable[[bytes], NDArray[Any]]) -> bytes:
     """The file with its end marker, or ValueError if any pixel depends on what stands in the marker's place."""
     found = list(segments(data))

@@ -1,4 +1,4 @@
-"""JPEG XL, through libjxl in imagecodecs, which gives no access to an embedded colour profile."""
+"""JPEG XL, through libjxl in imagecodecs."""
 
 from typing import Any, BinaryIO
 
@@ -11,10 +11,12 @@ from ...limits import MAX_UNPACKED_METADATA, check_bands, check_header
 from ...picture import Metadata, Picture
 from ...records import boxes, exif, xmp
 from ...records.boxes import box
+from ...tones.light import to_curve, to_light
 from ...tones.samples import as_stored, narrowed, unpremultiplied, widened
 from .. import Encoded
 from . import header as headers
 from . import uncompressed
+from .profile import profile_of
 
 DEFAULT_QUALITY = 95
 _EFFORT = 4
@@ -44,13 +46,12 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
         pixels = widened(pixels, 2**bits - 1)
     pixels = unpremultiplied(pixels) if header.premultiplied else pixels
     if to_srgb:
-        pixels = _recoded(pixels, _from_linear, np.dtype(np.uint8) if 0 < header.bits <= 8 else pixels.dtype)
+        pixels = _recoded(pixels, to_curve, np.dtype(np.uint8) if 0 < header.bits <= 8 else pixels.dtype)
         losses.append("its colours were converted to sRGB from those of its profile")
-    elif header.icc or header.custom:
-        losses.append("its colour profile cannot be read, and was left out, so colours may shift")
     record = records.get(b"Exif", b"")
     block = exif.validated(record := record[4 + int.from_bytes(record[:4]) :])
     metadata = Metadata(
+        icc=profile_of(stream, MAX_UNPACKED_METADATA) if (header.icc or header.custom) and not to_srgb else None,
         cicp=header.cicp,
         exif=exif.upright(block, transposed=False) if block else record or None,  # libjxl has turned the picture
         xmp=xmp.upright(records.get(b"xml ", b"")) or None,
@@ -106,7 +107,7 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
     elif lossless and metadata.peak in (511, 1023, 2047, 4095, 8191, 16383, 32767):
         pixels, options["bitspersample"] = narrowed(pixels, metadata.peak), metadata.peak.bit_length()
     elif not lossless and pixels.dtype == np.uint16:
-        pixels = _recoded(pixels, _to_linear, pixels.dtype)
+        pixels = _recoded(pixels, to_light, pixels.dtype)
     stream, records = _encoded(pixels, options)
     if cicp or (pixels.dtype != np.uint8 and (metadata.native or not floats)):  # other floats are linear by custom
         stream = headers.labelled(stream, cicp or headers.SRGB, grey=picture.channels < 3)
@@ -133,11 +134,3 @@ def _recoded(pixels: NDArray[Any], curve: Any, dtype: np.dtype[Any]) -> NDArray[
     colours = Picture(values).colours
     colours[...] = curve(colours)
     return from_float(values, dtype)
-
-
-def _to_linear(values: NDArray[np.float32]) -> NDArray[Any]:
-    return np.where(values <= 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
-
-
-def _from_linear(values: NDArray[np.float32]) -> NDArray[Any]:
-    return np.where(values <= 0.0031308, values * 12.92, 1.055 * np.abs(values) ** (1 / 2.4) - 0.055)

@@ -3,6 +3,7 @@
 import re
 import struct
 from importlib import import_module
+from itertools import takewhile
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...picture import Metadata, Picture
 from ...records import exif, xmp
 from ...tones.samples import widened
 from .. import embedded
+from ..jpeg import scans
 from . import nested
 
 _FITS_BLOCK, _FITS_CARD = 2880, 80
@@ -75,9 +77,9 @@ def _jpeg_ls(data: bytes, max_pixels: int) -> Picture:
     pixels = imagecodecs.jpegls_decode(data, out=embedded.buffer(width * height * channels * (1 if bits <= 8 else 2)))
     if pixels.shape[:2] != (height, width):
         pixels = np.moveaxis(pixels, 0, -1)
-    has_profile = b"ICC_PROFILE\0" in data.partition(b"\xff\xda")[0]
-    losses = ("its colour profile cannot be read, and was left out, so colours may shift",) * has_profile
-    return Picture(widened(pixels, peak), Metadata(peak=None if bits in (8, 16) else peak, losses=losses))
+    segments = (data[start:end] for _, start, end in takewhile(lambda at: at[0] != scans.SCAN, scans.segments(data)))
+    icc = b"".join(body[14:] for body in sorted(segments) if body.startswith(b"ICC_PROFILE\0"))
+    return Picture(widened(pixels, peak), Metadata(icc=icc or None, peak=None if bits in (8, 16) else peak))
 
 
 def _radiance(data: bytes, max_pixels: int) -> Picture:

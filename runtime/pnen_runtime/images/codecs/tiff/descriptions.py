@@ -37,7 +37,7 @@ def kind(description: bytes) -> str | None:
 def _field(description: bytes, name: str) -> str | None:
     pattern = rf"\n{name}=(.*)" if kind(description) == "ImageJ" else rf"""\s{name}=["']([^"']*)"""
     found = re.search(pattern.encode(), description) if kind(description) in ("ImageJ", "OME") else None
-    return found[1].decode(errors="replace").replace("\ufffd", "µ").strip() if found else None
+    return found[1].decode(errors="replace").strip() if found else None
 
 
 def dpi(description: bytes, resolution: tuple[float, float] | None) -> tuple[float, float] | None:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE
 
 from ...picture import Frames, Metadata, Picture
+from ...tones.levels import no_data_of
 from ...tones.samples import as_stored, premultiplied, top_of
-from ...tones.survey import no_data_of
 from .. import Encoded
 from . import descriptions, exif_tags, geo, tags
 

@@ -66,7 +66,7 @@ def _undeclared_gaps(colours: NDArray[np.float32], valid: NDArray[np.bool_]) -> 
 
 
 @dataclass(frozen=True)
-class Survey:
+class ToneSample:
     """Taken at points spread over what is visible of a picture, outside its gaps."""
 
     levels: NDArray[np.float64]
@@ -75,7 +75,7 @@ class Survey:
     """About the standard deviation of a sample from its level."""
 
     @classmethod
-    def of(cls, colours: NDArray[Any], usable: NDArray[np.bool_] | None) -> "Survey":
+    def of(cls, colours: NDArray[Any], usable: NDArray[np.bool_] | None) -> "ToneSample":
         height, width, _ = colours.shape
         step = math.isqrt(height * width // _POINTS) + 1
         rows, columns = np.arange(0, height, step), np.arange(0, width, step)
