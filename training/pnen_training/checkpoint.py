@@ -16,11 +16,11 @@ from pnen_runtime.exports.shipped import resolve
 from .choices import SCOPES
 from .data.tasks import Task
 from .models.added import NAME as ADDED
-from .models.added import attach, describe_added
+from .models.added import added_blocks, attach, describe_added
 from .models.base import Model
-from .models.foreign import Foreign, as_model
+from .models.foreign import ForeignModel, as_model
 from .models.presets import describe, rebuild
-from .models.published import OWN_NETWORK, from_weights
+from .models.published import OWN_NETWORK, from_weights, into_module
 from .weight_files import read_weights
 
 FORMAT = "pnen-checkpoint"
@@ -58,7 +58,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
 def describe_model(model: Model) -> dict[str, Any]:
     """As the plain data that a checkpoint stores."""
-    plain = {"family": FOREIGN, **asdict(model.config)} if isinstance(model, Foreign) else describe(model.config)
+    plain = {"family": FOREIGN, **asdict(model.config)} if isinstance(model, ForeignModel) else describe(model.config)
     return plain | ({"added": added} if (added := describe_added(model)) else {})
 
 
@@ -79,12 +79,13 @@ def read_checkpoint(
         raise ValueError(f"attention must be 'window' or 'global', got {attention!r}")
     path = resolve(source, ".pt")
     content = read_weights(path)
-    if not isinstance(content, dict) or not content or not all(isinstance(key, str) for key in content):
+    if not isinstance(content, dict) or not content or not any(isinstance(key, str) for key in content):
         raise PnenError(f"{path} is a PyTorch file, but holds a {type(content).__name__} and no named weights")
     if isinstance(content.get("format"), str) and content["format"] == FORMAT:
         checkpoint = _ours(content, path, module)
     else:  # nothing is known of what it does to an image, which is what the task `pairs` stands for
-        checkpoint = Checkpoint(from_weights(content, str(path)), Task("pairs"))
+        model = from_weights(content, str(path)) if module is None else into_module(content, str(path), module)
+        checkpoint = Checkpoint(model, Task("pairs"))
     for name, tensor in checkpoint.model.state_dict().items():
         if not tensor.isfinite().all():
             raise PnenError(f"{path} holds NaN or infinite weights in {name}")
@@ -101,7 +102,7 @@ def _ours(content: dict[str, Any], path: Path, module: nn.Module | None) -> Chec
                 f"{FORMAT_VERSION}: upgrade pnen"
             )
         with torch.random.fork_rng([]):  # building draws random weights; the caller's seed should not notice
-            model = _rebuilt(dict(content["model"]), content["weights"], path) if module is None else as_model(module)
+            model = _rebuilt(dict(content["model"]), content["weights"], path, module)
         model.load_state_dict(content["weights"])
         return Checkpoint(model.eval(), Task(**content["task"]), content["history"], content["resume"])
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -109,21 +110,24 @@ def _ours(content: dict[str, Any], path: Path, module: nn.Module | None) -> Chec
         raise PnenError(f"{path} is {what} ({type(error).__name__}: {first_line(error)})") from error
 
 
-def _rebuilt(description: dict[str, Any], weights: dict[str, Tensor], path: Path) -> Model:
+def _rebuilt(description: dict[str, Any], weights: dict[str, Tensor], path: Path, module: nn.Module | None) -> Model:
     added = description.pop("added", ())
     model: Model
-    if description["family"] != FOREIGN:
+    if module is not None:
+        model = as_model(module)
+    elif description["family"] != FOREIGN:
         model = rebuild(description)
     elif description["published"]:
         backbone = {key.removeprefix("network."): value for key, value in weights.items() if f".{ADDED}." not in key}
         model = from_weights(backbone, str(path))
     else:
         raise PnenError(
-            f"{path} holds the weights of your own {description['architecture']}, but not its code: give the module to "
-            "pnen_training.train with resume=True, and export what that returns"
+            f"{path} holds the weights of your own {description['architecture']}, but not its code: name that with "
+            "--module FILE.py:NAME"
         )
     for block in added:
-        attach(model, **block)
+        if block["after"] not in added_blocks(model):
+            attach(model, **block)
     return model
 
 

@@ -4,6 +4,7 @@ import pickle
 import re
 import warnings
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import torch
 
 from pnen_runtime.errors import PnenError, first_line
 
-from .models.published import OWN_NETWORK
+from . import unpickling
+from .state_dicts import state_dicts
 
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
 _ONNX = rb"\x08[\x03-\x0f][\x12\x1a\x28\x3a]"
@@ -75,13 +77,17 @@ def _unpickled(path: Path, zipped: bool) -> Any:
         if zipped:
             _check_archive(path)
         with warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise PnenError(
-            f"{path} holds Python objects, which are never loaded: save only the state_dict(); {OWN_NETWORK}"
-        ) from error
-    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError, IndexError, KeyError) as error:
+            with suppress(pickle.UnpicklingError):
+                return torch.load(path, map_location="cpu", weights_only=True)
+            content = torch.load(path, map_location="cpu", weights_only=False, pickle_module=unpickling)
+    except (PnenError, OSError):
+        raise
+    except Exception as error:  # a damaged pickle can raise anything
         raise PnenError(f"{path} is a truncated or damaged PyTorch file") from error
+    # A stand-in does no harm among someone else's notes, but a run cannot resume from one.
+    if not isinstance(content, dict) or not state_dicts(content) or {"format_version", "resume"} <= content.keys():
+        raise PnenError(f"{path} holds Python objects, which are never loaded: save only the state_dict()")
+    return content
 
 
 def _check_archive(path: Path) -> None:

@@ -19,7 +19,7 @@ from pnen_runtime.threads import share_the_cpu
 
 from ..choices import SCOPES
 from ..task_table import TASKS
-from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, task_options
+from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, module_option, task_options
 
 if TYPE_CHECKING:
     from ..data.pairs import Pair
@@ -54,6 +54,7 @@ _running = group("running")
 @command("pnen-eval", EXAMPLES)
 @click.argument("model", type=MODEL, required=False)
 @option("--data", type=FOLDER, many=True, metavar="DIR", help="test sets")
+@module_option
 @option("--strength", type=float, default=1.0, metavar="S", help="run the model, and set the task, at this strength")
 @option("--attention", type=click.Choice((*SCOPES, "patches")), many=True, help="patches: 96×96 at stride 40")
 @option("--cost", is_flag=True, help="parameters, FLOPs and peak memory on a 96×96 patch")
@@ -73,6 +74,7 @@ def _evaluate(args: Arguments) -> int:
         (not args.data and not args.cost, "give --data, --cost or both"),
         (args.data and not args.model and not args.task, "give a MODEL, or --task to score doing nothing"),
         (given(args, MODEL_OPTIONS) and (args.model or not args.cost), "model options go with --cost and no MODEL"),
+        (args.module and not args.model, "--module needs its weights as MODEL"),
         (args.correlation and not args.pictures, "--correlation needs --pictures"),
         (args.pictures and not (args.model and args.data), "--pictures needs a MODEL and --data"),
         (args.targets and len(args.data or ()) != 1, "--targets goes with one --data folder"),
@@ -99,16 +101,16 @@ def _open(args: Arguments) -> "Subject":
 
     if args.model is None:
         return Subject(None, None, {})
-    suffix, needs_torch = Path(args.model).suffix.lower(), args.cost or args.correlation
+    suffix, needs_torch = Path(args.model).suffix.lower(), args.cost or args.correlation or args.module
     shipped = not suffix and not Path(args.model).is_file()  # has both forms, and the export is faster
     is_export = suffix in (".plan", ".onnx", ".json")
     if is_export or (shipped and not needs_torch and args.attention in (None, ["window"])):
         if needs_torch:
-            raise click.UsageError("--cost and --correlation need a checkpoint")
+            raise click.UsageError("--cost, --correlation and --module need a checkpoint")
         return from_export(args.model, args.attention, args.backend, args.precision, args.strength)
     if (args.backend, args.precision) != ("auto", "auto"):
         raise click.UsageError("--backend and --precision need an export")
-    return from_checkpoint(args.model, args.attention, args.device, args.strength)
+    return from_checkpoint(args.model, args.attention, args.device, args.strength, args.module)
 
 
 def _cost(args: Arguments, subject: "Subject") -> dict[str, Any]:

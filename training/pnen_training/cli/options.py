@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from pnen_runtime.cli.parsing import Arguments, Decorator, group, stacked
+from pnen_runtime.cli.parsing import Arguments, Decorator, group, option, stacked
 from pnen_runtime.cli.values import FOLDER, POSITIVE
 
 from ..choices import ARCHITECTURES, BLOCKS, PRESETS, PYRAMIDS
@@ -25,6 +25,9 @@ TASK_OPTIONS = {
 MODEL_OPTIONS = (
     *("arch", "preset", "channels", "block", "scales", "pyramid", "deeper"),
     *("width", "blocks", "widths", "units"),
+)
+module_option = option(
+    "--module", metavar="FILE.py:NAME", help="your own network's class, also with arguments: 'net.py:Net(width=48)'"
 )
 
 

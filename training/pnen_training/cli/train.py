@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -16,7 +17,7 @@ from pnen_runtime.threads import share_the_cpu
 
 from ..choices import RECIPES, STRENGTHS
 from ..task_table import TASKS
-from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, task_options
+from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, module_option, task_options
 
 EXAMPLES = """examples:
   pnen-train --task l0 --data photos -o l0.pt
@@ -46,6 +47,7 @@ _training = group("training")
 @option("--data", type=FOLDER, many=True, required=True, metavar="DIR", help="the training images")
 @option("-o", "--output", type=Value(_file, paths="file"), metavar="FILE", help="the checkpoint (default: TASK.pt)")
 @option("--init", type=MODEL, metavar="MODEL", help="fine-tune this checkpoint, shipped model or published weights")
+@module_option
 @option("--after", many=True, metavar="LAYER", help="with --init and --block pnb: the layers that get a block")
 @option("--freeze", is_flag=True, help="train only the blocks that were added")
 @option("--resume", is_flag=True, help="continue the run in the output file")
@@ -85,6 +87,7 @@ def _train(args: Arguments) -> int:
     from ..loop.request import Request
     from ..loop.run import prepare
     from ..loop.trainer import train
+    from ..models.own import load_module
 
     output = args.output or Path(f"{args.task}.pt")
     request = Request(
@@ -107,7 +110,8 @@ def _train(args: Arguments) -> int:
         if team.rank:
             console.log.setLevel(logging.ERROR)
         try:
-            run = prepare(request, team)
+            torch.manual_seed(args.seed or 0)
+            run = prepare(replace(request, module=load_module(args.module) if args.module else None), team)
         except ValueError as error:
             raise click.UsageError(str(error)) from error
         try:

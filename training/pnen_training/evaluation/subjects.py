@@ -28,12 +28,15 @@ class Subject:
     scale: int = 1
 
 
-def from_checkpoint(source: str, scopes: Sequence[str] | None, device: str, strength: float = 1.0) -> Subject:
+def from_checkpoint(
+    source: str, scopes: Sequence[str] | None, device: str, strength: float = 1.0, module: str | None = None
+) -> Subject:
     from ..checkpoint import read_checkpoint
     from ..devices import find_device
+    from ..models.own import load_module
     from .predictors import predictor, whole_spec
 
-    checkpoint = read_checkpoint(source)
+    checkpoint = read_checkpoint(source, module=load_module(module) if module else None)
     model = checkpoint.model.to(find_device(device))
     check_strength(whole_spec(model, checkpoint.task), strength, source)
     predictors = {scope: predictor(model, scope, checkpoint.task, strength) for scope in scopes or ("window",)}

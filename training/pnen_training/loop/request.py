@@ -23,7 +23,7 @@ class Request:
     resume: bool = False
     overwrite: bool = False
     module: nn.Module | None = None
-    """The model to train, in place of `init` or of a new one."""
+    """The model to train, in place of a new one. It gets the weights of `init`, if there is one."""
     after: tuple[str, ...] = ()
     """The layers of `init` that get a block."""
     freeze: bool = False

@@ -37,9 +37,9 @@ def find_earlier(request: Request) -> Checkpoint | None:
         raise PnenError(f"{output} exists: continue it with --resume, or replace it with --overwrite")
     if request.resume:
         log.info("%s does not exist yet, so the run starts at step 0", output)
-    if module is not None:
-        return Checkpoint(as_model(module), Task("pairs"))
-    return replace(read_checkpoint(request.init), resume=None) if request.init else None
+    if request.init:
+        return replace(read_checkpoint(request.init, module=module), resume=None)
+    return None if module is None else Checkpoint(as_model(module), Task("pairs"))
 
 
 def starting_point(request: Request, earlier: Checkpoint | None, task: Task, scale: int) -> Checkpoint:
@@ -77,7 +77,7 @@ def _asks_for_a_block(request: Request, model: Model) -> bool:
     """By `--block`, or by `--arch`, as in memnet-pnb for a MemNet. Any other model option is an error."""
     asking = {"block": "pnb", "arch": f"{describe_model(model)['family']}-pnb"}
     if other := next((name for name, value in request.model_options.items() if asking.get(name) != value), None):
-        raise ValueError(f"--init goes with --block pnb, or a U's --widths and --units; leave out --{other}")
+        raise ValueError(f"--init and --module go with --block pnb, or a U's --widths and --units; leave out --{other}")
     if request.after and not request.model_options:
         raise ValueError("--after belongs to --init with --block pnb")
     return bool(request.model_options)

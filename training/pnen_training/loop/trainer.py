@@ -21,7 +21,7 @@ from ..devices import Team, fastest_dtype
 from ..models.added import added_blocks
 from ..models.base import Model
 from ..models.copying import copy_of
-from ..models.foreign import Foreign
+from ..models.foreign import ForeignModel
 from .feeding import batches, usual_workers
 from .kernels import fast_kernels
 from .loss import training_loss
@@ -64,7 +64,7 @@ def train(
         optimizer.load_state_dict(resume["optimizer"])
         step = resume["step"]
     patches = Patches(run.training, run.start.task, recipe, run.seed)
-    network = team.share(_AllOutputs(model), idle_weights=isinstance(model, Foreign))
+    network = team.share(_AllOutputs(model), idle_weights=isinstance(model, ForeignModel))
     log.info(
         "%s: %s parameters, %d + %d images, %s recipe, %s on %s, from step %d of %d",
         *(

@@ -18,7 +18,7 @@ from pnen_runtime.exports.shipped import PHOTO
 from .added_block import FIRST_SPREAD, AddedBlock
 from .block import GRID
 from .copying import Module, copy_of
-from .foreign import Foreign, as_model, try_on
+from .foreign import ForeignModel, as_model, try_on
 from .network import Network
 
 NAME = "added_block"
@@ -101,7 +101,7 @@ def _enhance(layer: nn.Module, inputs: Any, features: Tensor) -> Tensor:
 
 def _network(model: nn.Module) -> nn.Module:
     """Layers go by the names that their authors gave them."""
-    return model.network if isinstance(model, Foreign) else model
+    return model.network if isinstance(model, ForeignModel) else model
 
 
 def _takes_a_child(layer: nn.Module) -> bool:

@@ -42,7 +42,7 @@ def mirrored(image: Tensor, bottom: int, right: int) -> Tensor:
     return F.pad(image, (0, right - cols, 0, bottom - rows), "replicate") if (rows, cols) != (bottom, right) else image
 
 
-class Foreign(Model):
+class ForeignModel(Model):
     config: ForeignConfig
 
     def __init__(
@@ -92,7 +92,7 @@ def as_model(network: nn.Module) -> Model:
             except Exception as error:
                 failures.append(error)
                 continue
-            return Foreign(network, ForeignConfig(channels, scale, name, multiple=multiple))
+            return ForeignModel(network, ForeignConfig(channels, scale, name, multiple=multiple))
     raise PnenError(
         f"{name} must take a grey or RGB N×C×H×W image and give N×C×sH×sW: {first_line(failures[len(MULTIPLES) - 1])}"
     ) from failures[len(MULTIPLES) - 1]
@@ -118,3 +118,6 @@ def _scale(network: nn.Module, channels: int, side: int) -> int:
     if result.shape != (1, channels, side * scale, side * scale):
         raise ValueError(f"it turns 1×{channels}×{side}×{side} into {'×'.join(map(str, result.shape))}")
     return scale
+
+
+Foreign = ForeignModel

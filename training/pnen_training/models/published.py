@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import ModuleType
@@ -13,9 +13,14 @@ from torch import Tensor, nn
 
 from pnen_runtime.errors import PnenError, first_line
 
-from .foreign import Foreign, ForeignConfig
+from ..state_dicts import StateDict, state_dicts
+from .base import Model
+from .foreign import ForeignConfig, ForeignModel, as_model
 
-OWN_NETWORK = "to deploy a network of your own, load it in Python and call pnen_export.export (docs/own-network.md)"
+OWN_NETWORK = (
+    "for a network of your own, name its class with --module FILE.py:NAME, or load it in Python and call "
+    "pnen_export.export (docs/own-network.md)"
+)
 SHOWN_NAMES = 3
 
 
@@ -59,23 +64,54 @@ def _one_at_a_time(call: Callable[[nn.Module, Tensor], Tensor], network: nn.Modu
     return call(network, batch) if len(batch) == 1 else torch.cat([call(network, image[None]) for image in batch])
 
 
-def from_weights(content: Mapping[str, Any], name: str) -> Foreign:
-    """The network whose state dict is `content`, or lies in it as trainers save it. `name` is for messages."""
-    spandrel = import_spandrel(name)
-    weights = dict(content)
-    try:
-        weights = spandrel.canonicalize_state_dict(weights)
-        with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
-            found = spandrel.MAIN_REGISTRY.load(weights)
-    except spandrel.UnsupportedModelError:
-        names = ", ".join(map(str, list(weights)[:SHOWN_NAMES])) + (", …" if len(weights) > SHOWN_NAMES else "")
-        raise PnenError(
-            f"{name} holds PyTorch weights ({names}), but is not a pnen checkpoint, nor of an architecture that "
-            f"spandrel knows; {OWN_NETWORK}"
-        ) from None
-    except Exception as error:
-        raise PnenError(f"{name} looks like a known architecture, but does not load: {first_line(error)}") from error
+def _some(names: Iterable[Any]) -> str:
+    names = list(map(str, names))
+    return ", ".join(names[:SHOWN_NAMES]) + (", …" if len(names) > SHOWN_NAMES else "")
 
+
+def _recognised(content: Mapping[str, Any], name: str) -> Any:
+    """spandrel's descriptor of the first state dict in `content` that it can load."""
+    spandrel, failures = import_spandrel(name), []
+    for weights in (candidates := state_dicts(content)):
+        try:
+            with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
+                return spandrel.MAIN_REGISTRY.load(dict(weights))
+        except spandrel.UnsupportedModelError:
+            continue
+        except Exception as error:
+            failures.append(error)
+    if failures:
+        reason = first_line(failures[0])
+        raise PnenError(f"{name} looks like a known architecture, but does not load: {reason}; {OWN_NETWORK}")
+    raise PnenError(
+        f"{name} holds PyTorch weights ({_some(max(candidates, key=len, default=content))}), but is not a pnen "
+        f"checkpoint, nor of an architecture that spandrel knows; {OWN_NETWORK}"
+    )
+
+
+def into_module(content: Mapping[str, Any], name: str, module: nn.Module) -> Model:
+    """`module`, with the first state dict in `content` that has exactly its names."""
+    wanted, kind = module.state_dict(), type(module).__name__
+    none: StateDict = {}
+    weights = min(state_dicts(content), key=lambda found: len(found.keys() ^ wanted.keys()), default=none)
+    # BatchNorm's count of steps is younger than some published weights, and plays no part in a result.
+    missing = [key for key in wanted if key not in weights and not key.endswith("num_batches_tracked")]
+    shapes = [
+        f"{key} is {list(weights[key].shape)} there and {list(value.shape)} in {kind}"
+        for key, value in wanted.items()
+        if key in weights and weights[key].shape != value.shape
+    ]
+    extra = [key for key in weights if key not in wanted]
+    for fault, names in ("it lacks ", missing), (f"{kind} has no ", extra), ("", shapes[:1]):
+        if names:
+            raise PnenError(f"{name} does not fit {kind}: {fault}{_some(names)}. Check the module's arguments")
+    module.load_state_dict(weights, strict=False)
+    return as_model(module.float().eval())
+
+
+def from_weights(content: Mapping[str, Any], name: str) -> ForeignModel:
+    """The network whose state dict is `content`, or lies in it as trainers save it. `name` is for messages."""
+    found = _recognised(content, name)
     architecture, sizes = found.architecture.name, found.size_requirements
     if found.purpose == "Inpainting":
         raise PnenError(
@@ -94,14 +130,14 @@ def from_weights(content: Mapping[str, Any], name: str) -> Foreign:
         multiple=sizes.multiple_of,
         minimum=max(1, sizes.minimum),
         square=sizes.square,
-        tiles_well=found.tiling == spandrel.ModelTiling.SUPPORTED,
+        tiles_well=found.tiling == import_spandrel(name).ModelTiling.SUPPORTED,
     )
     # The descriptor's own call clips the result and stops gradients, so only its inner function serves.
     call = found._call_fn
     first = next(layer for layer in found.model.modules() if isinstance(layer, nn.Conv2d))
     if first.in_channels == config.channels + 1:  # spandrel adds a noise map, but only to a batch of one
         call = partial(_one_at_a_time, call)
-    model = Foreign(found.model.float().eval(), config, call)
+    model = ForeignModel(found.model.float().eval(), config, call)
     safe = {torch.float16: found.supports_half, torch.bfloat16: found.supports_bfloat16}
     model.unsafe_types = tuple(dtype for dtype, supported in safe.items() if not supported)
     return model.eval()
