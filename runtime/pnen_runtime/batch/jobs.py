@@ -1,5 +1,6 @@
 """One input on its way to one output, and how that ended."""
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -28,6 +29,11 @@ class Settings:
     """That of the engine, so that a result which would be too large is refused before either is loaded."""
     tasks: tuple[str, ...] = ()
     """Of each model of the engine."""
+    start: float = 0
+    duration: float = math.inf
+    """The stretch of each clip, in seconds."""
+    identity: str | None = None
+    """Text that differs wherever the engine's results would."""
 
 
 @dataclass(frozen=True)

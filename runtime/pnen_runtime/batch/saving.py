@@ -10,7 +10,7 @@ from ..images import formats
 from ..images.formats import Format
 from ..images.picture import Frames, Picture
 from ..images.writing import check_holds, encode_picture
-from .comparison import side_by_side
+from ..pixels.sizing import side_by_side
 from .jobs import FileSet, Job
 from .standard_streams import standard_output
 
@@ -64,7 +64,7 @@ def save(job: Job, before: Picture | None, after: Picture, quality: int | None, 
 
     notices = write(job.output, after)
     if before and job.comparison:
-        write(job.comparison, side_by_side(before, after))
+        write(job.comparison, after.with_pixels(side_by_side(before.pixels, after.pixels)))
     return notices
 
 

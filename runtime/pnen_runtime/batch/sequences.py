@@ -9,18 +9,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from numpy.typing import NDArray
-
 from .. import video
 from ..atomic import atomic_write
 from ..images.limits import limit_before_enlarging
 from ..images.picture import Frames, Picture
-from ..images.processing import process_in_range, range_of
+from ..images.processing import SMOOTHING, process_in_range, range_of
 from ..images.tones.ranges import Range, checked_range, shared_range
 from ..images.writing import frame_writer
-from ..pixels.sizing import resized
+from ..pixels.sizing import side_by_side
 from ..video.pipes import Pipe
-from .comparison import joined, side_by_side
 from .jobs import Job, Outcome, Settings
 from .model import TimedModel, naming_failures
 from .resizing import at_width, result_size
@@ -50,30 +47,33 @@ def run_frames(job: Job, frames: Frames, model: TimedModel, settings: Settings, 
             with naming_failures(f"cannot write {job.output or 'to standard output'}"):
                 notices |= dict.fromkeys(write(after))
                 for write_beside in write_comparison:
-                    write_beside(side_by_side(before, after))
+                    write_beside(after.with_pixels(side_by_side(before.pixels, after.pixels)))
             size = size or after.size
     return Outcome(job, "done", None, _condensed(list(notices)), size, model.seconds, frames.count - frames.poster)
 
 
-def run_clip(job: Job, model: TimedModel, settings: Settings, progress: Progress | None) -> Outcome:
-    """A comparison is a second pass, with an encoder of its own."""
+def run_clip(job: Job, model: TimedModel, settings: Settings, progress: Progress | None, **options: Any) -> Outcome:
+    """A comparison is a second pass, with an encoder of its own. `options` are those of `process_video`."""
+    from ..video.parts import remove_parts
+
     source = job.source or Pipe("standard input", sys.stdin.buffer, job.head)
     output = job.output or Pipe("to standard output", sys.stdout.buffer)
-
-    def compared(pixels: NDArray[Any]) -> NDArray[Any]:
-        return joined(pixels, resized(model(pixels), done.size[1], done.size[0]))
-
-    options: dict[str, Any] = {
+    options |= {
         "quality": settings.quality,
         "fast": settings.fast_encode,
+        "fine": settings.scale == 1 and not SMOOTHING.intersection(model.tasks),
         "max_pixels": limit_before_enlarging(settings.max_pixels, settings.scale),
+        "width": settings.width,
+        "start": settings.start,
+        "duration": settings.duration,
+        "identity": settings.identity,
+        "progress": progress,
+        "at_once": model.engine.at_once,
     }
-    at_once = model.engine.at_once
-    done = video.process_video(
-        source, output, model, **options, width=settings.width, progress=progress, at_once=at_once
-    )
-    if job.comparison:
-        video.process_video(source, job.comparison, compared, **options, progress=progress)
+    done = video.process_video(source, output, model, **options, keep_parts=job.compare)
+    if job.output and job.comparison:
+        video.process_video(source, job.comparison, model, **options, compare=True)
+        remove_parts(job.output)
     ignored = ("--range does not apply to video, and was ignored",) * bool(settings.range)
     return Outcome(job, "done", None, (*done.notices, *ignored), done.size, done.seconds, done.frames)
 

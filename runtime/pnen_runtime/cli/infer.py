@@ -1,6 +1,7 @@
 """The `pnen-infer` command."""
 
 import json
+import math
 import os
 import sys
 import warnings
@@ -26,7 +27,7 @@ from .console import log
 from .infer_jobs import jobs_for
 from .infer_models import Models
 from .parsing import Arguments, command, group
-from .values import MODEL, PATH_TEXT, POSITIVE, Value
+from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds
 
 if TYPE_CHECKING:
     from ..running.engine import Engine
@@ -41,6 +42,7 @@ examples:
   pnen-infer --engine l0.plan img.png -o smooth.png
   pnen-infer photos -r -o smoothed --skip-existing
   pnen-infer --strength 2 clip.mp4              writes clip_l0.mp4
+  pnen-infer clip.mp4 --start 1:30 --duration 10 -o try.mp4
   pnen-infer - --format png < photo.jpg > smooth.png
   ffmpeg -i tape.avi -vf bwdif -f yuv4mpegpipe - | pnen-infer - -o smooth.mp4"""
 
@@ -99,6 +101,8 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 )
 @_files("--json", is_flag=True, help="print a JSON report in place of the outputs' names")
 @_video("--videos", is_flag=True, help="also take the videos in folders")
+@_video("--start", type=Value(seconds), metavar="TIME", help="begin there, in seconds or as H:MM:SS")
+@_video("--duration", type=Value(seconds), metavar="TIME", help="take only this much")
 @_video("--fast-encode", is_flag=True, help="encode video quickly, into a larger file")
 @_engine(
     "--engine",
@@ -123,6 +127,8 @@ def _infer(args: Arguments) -> int:
     models = Models(args.engine)
     left_out: dict[Path, str] = {}
     jobs = jobs_for(args, models, left_out)
+    if (args.start, args.duration) != (None, None) and not any(job.video or job.problem for job in jobs):
+        raise UsageError("--start and --duration are for video, and no input is a video")
     settings, effects = _settings(args, models), models.effects(args.strength, args.wrap)
     from .. import load
     from ..batch.chain import Chain
@@ -166,7 +172,14 @@ def _settings(args: Arguments, models: Models) -> Settings:
             checked_range(*args.range)
         except ValueError as error:
             raise UsageError(f"--range: {error}") from error
-    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale, models.tasks)
+    if args.duration == 0:
+        raise UsageError("--duration must be more than 0")
+    return Settings(
+        *(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale, models.tasks),
+        start=args.start or 0,
+        duration=args.duration or math.inf,
+        identity=repr((models.digest, args.strength, args.wrap, args.backend, args.precision, args.memory)),
+    )
 
 
 def _print_outcome(outcome: Outcome, as_json: bool) -> None:

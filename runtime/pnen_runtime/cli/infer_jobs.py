@@ -15,7 +15,8 @@ from ..batch.standard_streams import standard_input
 from ..errors import PnenError
 from ..images import formats
 from ..video.containers import Y4M
-from ..video.recognition import HEAD_BYTES, Y4M_SIGNATURE, is_named_as_clip, starts_like_clip
+from ..video.recognition import is_named_as_clip
+from ..video.signatures import HEAD_BYTES, Y4M_SIGNATURE, starts_like_clip
 from .console import log
 from .infer_models import Models
 from .parsing import Arguments

@@ -1,5 +1,6 @@
 """The kinds of value that flags take, each with what the shell offers for it."""
 
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,6 +50,12 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ValueError(f"expected a whole number from 1 up, got {text!r}")
     return int(text)
+
+
+def seconds(text: str) -> float:
+    if not re.fullmatch(r"(\d+(:[0-5]?\d){0,2})?(\.\d*)?", text) or not text.strip("."):
+        raise ValueError(f"expected seconds or H:MM:SS, such as 90.5 or 1:30, got {text!r}")
+    return sum(float(part) * 60**place for place, part in enumerate(reversed(text.split(":"))))
 
 
 def width_and_height(text: str) -> tuple[int, int]:

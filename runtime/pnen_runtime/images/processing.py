@@ -21,7 +21,7 @@ from .tones.samples import top_of
 Model = Callable[[NDArray[Any]], NDArray[Any]]
 """An engine, or any function of an array. An engine's `tasks` say what its result needs when it is saved."""
 
-_SMOOTHING = {"l0", "wmf", "sd"}
+SMOOTHING = {"l0", "wmf", "sd"}
 
 
 def process_image(picture: Picture, model: Model, *, range: tuple[float, float] | None = None) -> Picture:
@@ -43,7 +43,7 @@ def process_in_range(picture: Picture, model: Model, tones: Range) -> Picture:
     elif (result := results[0]).bands is not None:
         result = result.noting("its further bands are neither colour nor alpha, and passed by the model")
     tasks = tuple(getattr(model, "tasks", ()))
-    if result.size == picture.size and result.pixels.dtype.kind == "u" and not _SMOOTHING.intersection(tasks):
+    if result.size == picture.size and result.pixels.dtype.kind == "u" and not SMOOTHING.intersection(tasks):
         change = mean_square_change(picture.pixels, result.pixels)
         result = replace(result, metadata=replace(result.metadata, change=change))
     if tasks == ("dejpeg",):

@@ -12,9 +12,9 @@ _STEPS_AT_50 = 3688
 """The sum of libjpeg's table for luma, which its other qualities scale."""
 _FINEST = 91.5
 """Above this quality, rounding the result to 8 bits and saving it costs more than the model gains."""
-_LEAST_CHANGE = 0.6
+_LEAST_CHANGE = 0.8
 """The same holds where the model changes less than this, in grey levels."""
-_OLDER_DAMAGE = 1.25
+_OLDER_DAMAGE = 1.5
 """More change than this beyond the steps, in grey levels, repairs an earlier and coarser save."""
 _BAND = 64
 

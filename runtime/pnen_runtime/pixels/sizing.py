@@ -33,6 +33,12 @@ def resized(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
     return output if pixels.ndim == 3 else output[..., 0]
 
 
+def side_by_side(before: NDArray[Any], after: NDArray[Any]) -> NDArray[Any]:
+    """Input on the left, result on the right. A smaller input is enlarged without smoothing, to show it as it is."""
+    fitted = (sampled if len(before) <= len(after) else resized)(before, after.shape[0], after.shape[1])
+    return np.concatenate([fitted, after], axis=1)
+
+
 def _by_opacity(planes: list[NDArray[Any]], height: int, width: int) -> Iterator[NDArray[np.float32]]:
     """Each colour counts by its opacity, or a hidden one would bleed into those that show."""
     *colours, alpha = planes

@@ -39,10 +39,11 @@ EXTENSIONS = (*_BY_EXTENSION, Y4M)
 _OLDEST_PYAV = (18, 1)
 
 
-def container_for(path: Path) -> Container:
-    if path.suffix.lower() not in _BY_EXTENSION:
+def container_for(path: Path) -> Container | None:
+    """None for Y4M."""
+    if path.suffix.lower() not in EXTENSIONS:
         raise PnenError(f"cannot write {path}: a video's name must end in one of {', '.join(EXTENSIONS)}")
-    return _BY_EXTENSION[path.suffix.lower()]
+    return _BY_EXTENSION.get(path.suffix.lower())
 
 
 def require_pyav() -> None:

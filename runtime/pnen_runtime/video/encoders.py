@@ -16,8 +16,9 @@ from .containers import Container
 from .frames import Sampling
 from .losses import sampling_losses
 from .memory import check_memory
+from .recipe import Recipe
 
-DEFAULT_QUALITY = 80
+DEFAULT_QUALITY, FINE_QUALITY = 80, 95
 MOST_THREADS = 16
 """x265 refuses to open with more, and the others gain nothing from them."""
 
@@ -73,17 +74,11 @@ class Encoding:
 
 
 def choose_encoding(
-    container: Container,
-    codec: str,
-    first: av.VideoFrame,
-    size: tuple[int, int],
-    quality: int | None,
-    fast: bool,
-    interlaced: bool,
+    container: Container, codec: str, first: av.VideoFrame, size: tuple[int, int], recipe: Recipe
 ) -> tuple[Encoding, list[str]]:
     """For a clip in `codec` that starts with `first` and comes out at `size`. Also says what is lost."""
     os.environ.setdefault("SVT_LOG", "0")  # its only switch
-    source = Sampling.of(first.format)
+    source, quality = Sampling.of(first.format), recipe.quality
     own = [codec] if codec in container.video and (quality is None or _ENCODERS[codec].crf) else []
     candidates = [
         (encoder, format)
@@ -96,8 +91,10 @@ def choose_encoding(
         return source.alpha and not held.alpha, max(0, min(source.bits, 10) - held.bits)
 
     for encoder, format in sorted(candidates, key=loss):
-        for by_fields in dict.fromkeys([interlaced and encoder.fields, False]):  # each field needs whole chroma rows
-            encoding = Encoding(encoder, format, _options(encoder, first, quality, fast), by_fields)
+        for by_fields in dict.fromkeys(
+            [first.interlaced_frame and encoder.fields, False]
+        ):  # each field needs whole chroma rows
+            encoding = Encoding(encoder, format, _options(encoder, first, recipe), by_fields)
             if _opens(encoding, size):
                 return encoding, list(_losses(encoding, container, codec, first, quality))
     raise PnenError(f"no encoder for {container.name} takes frames of {size[0]}×{size[1]}")
@@ -124,11 +121,12 @@ def _formats(encoder: Encoder, container: Container, source: Sampling, size: tup
     return sorted((name for name in _FORMATS if name in offered and fits(name)), key=distance)[:1]
 
 
-def _options(encoder: Encoder, first: av.VideoFrame, quality: int | None, fast: bool) -> dict[str, str]:
-    options = encoder.usual | (encoder.fast if fast else {})
+def _options(encoder: Encoder, first: av.VideoFrame, recipe: Recipe) -> dict[str, str]:
+    options = encoder.usual | (encoder.fast if recipe.fast else {})
+    quality = recipe.quality or (FINE_QUALITY if recipe.fine else DEFAULT_QUALITY)
     if encoder.crf:
         best, worst = encoder.crf
-        options["crf"] = str(round(best + (worst - best) * (100 - (quality or DEFAULT_QUALITY)) / 99))
+        options["crf"] = str(round(best + (worst - best) * (100 - quality) / 99))
     display, light = _mastering_display(first), _light_level(first)
     if encoder.library == "libx264":
         options["x264-params"] = _listed({"mastering-display": display, "cll": light})

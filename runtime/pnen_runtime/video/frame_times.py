@@ -21,7 +21,7 @@ class FrameTimes:
     """
 
     def __init__(self, time_base: Fraction, rate: Fraction) -> None:
-        self._time_base, self._usual_duration = time_base, max(1, round(1 / rate / time_base))
+        self.time_base, self._usual_duration = time_base, max(1, round(1 / rate / time_base))
         self._in_decoder: list[int] = []
         self._waiting: deque[av.VideoFrame] = deque()
         self._stamps: list[int] = []
@@ -47,7 +47,7 @@ class FrameTimes:
         return bool(self._stamps and self._in_decoder) and min(self._in_decoder) < min(self._stamps)
 
     def _timed(self, frame: av.VideoFrame) -> av.VideoFrame:
-        frame.time_base, frame.duration = self._time_base, frame.duration or self._usual_duration
+        frame.time_base, frame.duration = self.time_base, frame.duration or self._usual_duration
         if frame.pts is None:  # old containers stamp only some frames, and a bare stream none
             stamp = self.end
         else:

@@ -54,6 +54,12 @@ def assumed_matrix(width: int, height: int) -> int:
     return _BT709 if width >= 1280 or height > 576 else _BT601
 
 
+def name_matrix(frame: VideoFrame) -> None:
+    """Give a frame that names none the matrix that it is read with."""
+    if frame.colorspace == UNSPECIFIED:
+        frame.colorspace = assumed_matrix(frame.width, frame.height)
+
+
 def is_assumed(matrix: int, width: int, height: int) -> bool:
     return (_BT601 if matrix == _BT470BG else matrix) == assumed_matrix(width, height)
 
@@ -69,7 +75,6 @@ class Unpacker:
         left, right, top, bottom = crop
         sane = left + right < first.width and top + bottom < first.height
         self._shown = np.s_[top : first.height - bottom, left : first.width - right] if sane else np.s_[:, :]
-        self.height = len(range(first.height)[self._shown[0]])
         sampling = Sampling.of(first.format)
         self._size, self._dtype = (first.width, first.height), "<u2" if sampling.bits > 8 else "u1"
         # Planes, because swscale makes them three times as fast as interleaved pixels.
@@ -77,9 +82,6 @@ class Unpacker:
         self._scaler = VideoReformatter()
 
     def __call__(self, frame: VideoFrame) -> NDArray[Any]:
-        """A frame that names no matrix is given the one that it was read with."""
-        if frame.colorspace == UNSPECIFIED:
-            frame.colorspace = assumed_matrix(frame.width, frame.height)
         return self._whole(frame)[self._shown]
 
     def _whole(self, frame: VideoFrame) -> NDArray[Any]:

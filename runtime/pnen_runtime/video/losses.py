@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import av
 
 from .frames import Sampling
-from .reading import Clip
 
 FIRST_FIELDS = {2: "top", 3: "bottom", 4: "top", 5: "bottom"}
 """By AVFieldOrder, as FFmpeg itself reads it."""
@@ -33,14 +32,16 @@ def sampling_losses(first: av.VideoFrame, format: str, where: str) -> Iterator[s
         yield f"colour has a lower resolution in {where}"
 
 
-def frame_losses(frame: av.VideoFrame, clip: Clip, where: str, captions: bool, fields: bool) -> Iterator[str]:
-    """Of what any frame may bring, for an output that may keep `captions` and the order of `fields`."""
-    kinds = {kind.name for kind in frame.side_data}
-    yield from (f"{words} is left out" for kind, words in _NOT_CARRIED.items() if kind in kinds)
-    if "A53_CC" in kinds and not captions:
+def side_data_losses(frame: av.VideoFrame) -> list[str]:
+    """What is said of the side data that `frame` has, unless the finished file shows that it has come through."""
+    return [f"{_NOT_CARRIED[kind.name]} is left out" for kind in frame.side_data if kind.name in _NOT_CARRIED]
+
+
+def frame_losses(frame: av.VideoFrame, where: str, captions: bool, lost_order: int | None) -> Iterator[str]:
+    """Of what any frame may bring, for an output that may keep `captions`, and may lose the order of fields."""
+    yield from side_data_losses(frame)
+    if not captions and frame.side_data.get("A53_CC") is not None:
         yield f"the closed captions are left out: {where} has none"
-    if frame.interlaced_frame or clip.field_order in FIRST_FIELDS:
-        yield "interlaced frames are processed whole, which blurs motion: deinterlace them first"
-        if not fields:
-            order = f" ({FIRST_FIELDS[clip.field_order]} first)" if clip.field_order in FIRST_FIELDS else ""
-            yield f"the frames no longer tell their field order{order}, so players may not deinterlace them"
+    if lost_order is not None:
+        order = f" ({FIRST_FIELDS[lost_order]} first)" if lost_order in FIRST_FIELDS else ""
+        yield f"the frames no longer tell their field order{order}, so players may not deinterlace them"

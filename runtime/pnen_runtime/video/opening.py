@@ -13,18 +13,21 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from ..errors import PnenError, first_line
+from ..images.formats import head_of
+from ..images.limits import TooManyPixels
 from . import matroska
 from .memory import check_memory
 from .pipes import Pipe
 from .pyav import RAW_TAGS, fraction
-from .recognition import DEMUXERS
+from .signatures import DEMUXERS
 
 Source = Path | Pipe
 
 _MOST_PIXELS = 2**31 - 1
 """That FFmpeg's option takes."""
-_LONGEST_DELAY = 10
-"""From decoding a frame to showing it, in seconds."""
+_LARGEST_FRAME = 250_000_000
+"""About the most pixels that FFmpeg takes."""
+Y4M = "yuv4mpegpipe"
 
 
 @contextmanager
@@ -45,7 +48,7 @@ def refusal(source: Source, reason: str) -> PnenError:
 def open_input(source: Source, max_pixels: int) -> InputContainer:
     """FFmpeg decodes the first frames as it opens a file; where it can be told so, none above `max_pixels`."""
     allowed = {"format_whitelist": DEMUXERS, "protocol_whitelist": "file"}
-    file, format = (source, "yuv4mpegpipe") if isinstance(source, Pipe) else (f"file:{source}", None)
+    file, format = (source, Y4M) if isinstance(source, Pipe) else (f"file:{source}", None)
     open_with = partial(av.open, file, "r", format, options=decoder_limit(max_pixels), **RAW_TAGS)
     with explained(source):
         try:
@@ -54,10 +57,26 @@ def open_input(source: Source, max_pixels: int) -> InputContainer:
                 return container
             container.close()  # PyAV warns of an option that is given to another demuxer
             return open_with(container_options=allowed | {"merge_pmt_versions": "1"})  # follows a renumbered track
-        except (av.InvalidDataError, av.ArgumentError, av.EOFError) as error:
+        except av.FFmpegError as error:
+            _check_y4m_header(source, min(max_pixels or _LARGEST_FRAME, _LARGEST_FRAME))
+            if not isinstance(error, av.InvalidDataError | av.ArgumentError | av.EOFError):
+                raise
             check_memory(0)
             kind = "Y4M, which alone can come through a pipe" if format else "video"
             raise refusal(source, f"it is damaged or cut short, or is no {kind}") from error
+
+
+def _check_y4m_header(source: Source, max_pixels: int) -> None:
+    """FFmpeg answers a size that it cannot take with any error number."""
+    head = source.start if isinstance(source, Pipe) else head_of(source)
+    if size := re.match(rb"YUV4MPEG2(?=.* W(\d+))(?=.* H(\d+))", head):
+        check_size(source, int(size[1]), int(size[2]), max_pixels)
+
+
+def check_size(source: Source, width: int, height: int, max_pixels: int) -> None:
+    if width * height > max_pixels:
+        kind = TooManyPixels if width * height <= _LARGEST_FRAME else PnenError  # no option raises FFmpeg's own
+        raise kind(f"cannot read {source}: a frame of {width}×{height} is past the limit of {max_pixels:,} pixels")
 
 
 def decoder_limit(max_pixels: int) -> dict[str, str]:
@@ -69,24 +88,23 @@ def moving_tracks(container: InputContainer) -> list[av.VideoStream]:
     return [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
 
 
-def frame_rate(video: av.VideoStream) -> Fraction:
-    """A bare stream's average is only FFmpeg's default, and that of DV is its clock's rate."""
+def frame_rate(video: av.VideoStream) -> Fraction | None:
+    """A bare stream's average is only FFmpeg's default. DV's is its clock's rate, as is the guess for a slide show."""
     average, guessed = fraction(video.average_rate), fraction(video.guessed_rate)
     bare = video.container.format.flags & cast(int, av.format.Flags.no_timestamps.value)
-    return (guessed if bare or not average or average > 1000 else average) or average or Fraction(25)
+    return next((rate for rate in ((guessed, average) if bare else (average, guessed)) if rate and rate <= 1000), None)
 
 
 def packets_of(container: InputContainer) -> Iterator[av.Packet]:
     """Without the empty ones that PyAV adds at the end, where it fails if a track has appeared since the start."""
     format = container.format.name
+    if format in ("mpeg", "mpegts"):  # FFmpeg would guess the times of showing that are missing, even across a join
+        container.flags &= ~cast(int, av.container.Flags.gen_pts.value)
     for packet in container.demux():
         if not packet.size and packet.pts is packet.dts is packet.pos is None:
             return
-        # Where a file has no time of showing, FFmpeg guesses one: a frame late in AVI, and across a join in MPEG.
-        if format == "avi":
+        if format == "avi":  # it has no times of showing, and FFmpeg guesses them a frame late
             packet.pts = packet.dts
-        elif format in ("mpeg", "mpegts") and packet.pts is not None and packet.dts is not None:
-            packet.pts = packet.pts if 0 <= (packet.pts - packet.dts) * packet.time_base < _LONGEST_DELAY else None
         if packet.size:
             yield packet
 

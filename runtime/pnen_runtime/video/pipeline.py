@@ -1,159 +1,150 @@
-"""Running a clip: the next frames are decoded and the last ones encoded while the model works on this one."""
+"""A clip from file to file: it is processed in parts, which are then joined without encoding again."""
 
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+import logging
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
 from ..errors import PnenError
-from ..images.limits import MAX_PIXELS, TooManyPixels, check_header, result_limit
-from ..pixels.sizing import height_at, resized
+from ..images.processing import Model
+from . import parts as keeping
+from .containers import container_for
+from .encoding import Coded, Coding
+from .making import PartMaker
+from .parts import Parts, Summary, remove_parts
 from .pipes import Pipe
-from .reading import Step, open_clip
-from .writing import open_writer
+from .reading import Clip, open_clip
+from .recipe import Recipe
+from .stretch import Span, divided, frames_in
+from .writing import open_writer, writing_errors
 
-QUEUED = 2
-"""Frames that wait on each side of the model."""
+log = logging.getLogger("pnen")
+
+Progress = Callable[[int, int | None], None]
+"""Is called with the frames that are done, and how many are expected."""
 
 
 @dataclass(frozen=True)
-class Processed:
-    size: tuple[int, int]
-    """The output's width and height."""
-    frames: int
-    seconds: float
-    """The time in `process`."""
-    notices: tuple[str, ...]
-    """What the output does not hold of the input."""
+class Missing:
+    """The parts of a clip that are still to be made, by their numbers."""
+
+    clip: Clip
+    recipe: Recipe
+    parts: Parts
+    spans: dict[int, Span]
+    advance: Callable[[int], None]
+    """Is to be told of each further number of frames that are done."""
 
 
 def process_video(
     source: Path | Pipe,
     output: Path | Pipe,
-    process: Callable[[NDArray[Any]], NDArray[Any]],
+    model: Model,
     *,
-    quality: int | None = None,
-    fast: bool = False,
-    max_pixels: int = MAX_PIXELS,
-    width: int | None = None,
-    progress: Callable[[int, int | None], None] | None = None,
+    progress: Progress | None = None,
     at_once: int = 1,
-) -> Processed:
-    """Write `source` with `process` applied to each frame, or raise PnenError and write nothing.
+    make_parts: Callable[[Missing], float] | None = None,
+    keep_parts: bool = False,
+    **settings: Any,
+) -> Summary:
+    """Write `source` with `model` applied to each frame, or raise PnenError and write no output.
 
-    `process` takes H×W×3 or H×W×4 pixels of uint8 or uint16 and returns the same kind, at any one size. `progress` is
-    called with the frames that are done and how many are expected. `fast` encodes quickly, into a larger file.
-    `width` resizes the result, as it is shown. A pipe carries Y4M, and gets each frame as it is done.
-    With `at_once` above 1, that many threads call `process`, so that a GPU copies one frame and computes another.
+    `model` takes H×W×3 or H×W×4 pixels and returns the same kind, at any one size. `settings` are those of `Recipe`,
+    where `identity` makes a stopped run carry on. A pipe carries Y4M, and gets each frame as it is done.
+    `make_parts` has the parts made elsewhere, and returns any seconds in the model that they do not record.
     """
+    recipe = Recipe(**settings)
+    container = container_for(output) if isinstance(output, Path) else None
+    with enough_memory(source), open_clip(source, recipe.max_pixels, recipe.start, recipe.duration) as clip:
+        counter = _Counter(clip, recipe, progress)
+        maker = PartMaker(clip, model, recipe, container, str(output), at_once, counter.before_frame)
+        spans = divided(clip.times, clip.stretch)
+        if recipe.identity and isinstance(clip.source, Path) and isinstance(output, Path):
+            patience = 0 if make_parts else keeping.PATIENCE
+            with closing(Parts(clip.source, output, recipe, patience)) as parts:
+                missing = Missing(clip, recipe, parts, _missing(parts, spans, counter), counter.advance)
+                seconds = make_parts(missing) if make_parts else _make_here(missing, maker)
+                summary = _joined(clip, recipe, parts, len(spans), output, maker.coding)
+                summary.seconds += seconds
+            if not keep_parts:
+                remove_parts(output)
+        else:
+            summary = _streamed(maker, spans, output)
+    if progress:
+        progress(summary.frames, summary.frames)
+    return summary
+
+
+@contextmanager
+def enough_memory(source: object) -> Iterator[None]:
     try:
-        return _run(source, output, process, quality, fast, max_pixels, width, progress, at_once)
+        yield
     except MemoryError as error:
         raise PnenError(f"{source}: not enough memory to process it") from error
 
 
-def _run(
-    source: Path | Pipe,
-    output: Path | Pipe,
-    process: Callable[[NDArray[Any]], NDArray[Any]],
-    quality: int | None,
-    fast: bool,
-    max_pixels: int,
-    width: int | None,
-    progress: Callable[[int, int | None], None] | None,
-    at_once: int,
-) -> Processed:
-    frames, busy = 0, _BusyTime()
+class _Counter:
+    def __init__(self, clip: Clip, recipe: Recipe, progress: Progress | None) -> None:
+        by_rate = round(recipe.duration * clip.rate) if recipe.duration < math.inf else None
+        self.done, self.expected, self._progress = 0, len(frames_in(clip.times, clip.stretch)) or by_rate, progress
 
-    def processed(step: Step, number: int) -> Step:
-        if not step.picture:
-            return step
-        frame, pixels = step.picture
-        try:
-            size = width and _size_at(width, pixels, frame.rotation, max_pixels)
-            with busy:
-                pixels = process(pixels)
-        except PnenError as error:
-            kind = TooManyPixels if isinstance(error, TooManyPixels) else PnenError
-            raise kind(f"{source}, frame {number}: {error}") from error
-        return Step(step.packets, (frame, resized(pixels, *size) if size else pixels))
+    def advance(self, frames: int) -> None:
+        self.done += frames
+        if self._progress:
+            self._progress(self.done, self.expected and max(self.expected, self.done + 1))
 
-    def write(step: Step | Future[Step], before: Future[None] | None) -> None:
-        if before:
-            before.result()  # nothing may follow a frame that failed
-        writer.write(step.result() if isinstance(step, Future) else step)
-
-    with (
-        open_clip(source, max_pixels) as clip,
-        open_writer(output, clip, quality, fast) as writer,
-        _worker("pnen-decode") as decoding,
-        _worker("pnen-encode") as encoding,
-        _worker("pnen-model", at_once) if at_once > 1 else nullcontext() as computing,
-    ):
-        steps, expected = clip.steps(), clip.expected_frames
-        reads: deque[Future[Step | None]] = deque(decoding.submit(next, steps, None) for _ in range(QUEUED))
-        writes: deque[Future[None]] = deque()
-        while step := reads.popleft().result():
-            reads.append(decoding.submit(next, steps, None))
-            if step.picture:
-                if progress:
-                    progress(frames, expected and max(expected, frames + 1))
-                frames += 1
-            result = computing.submit(processed, step, frames) if computing else processed(step, frames)
-            writes.append(encoding.submit(write, result, writes[-1] if writes else None))
-            if len(writes) > QUEUED:
-                writes.popleft().result()
-        for last in writes:
-            last.result()
-    if progress:
-        progress(frames, frames)
-    return Processed(writer.size, frames, busy.seconds, (*clip.notices, *writer.notices))
+    def before_frame(self) -> None:
+        self.advance(0)
+        self.done += 1
 
 
-class _BusyTime:
-    """Adds up the time during which any thread is inside it."""
-
-    def __init__(self) -> None:
-        self.seconds, self._since, self._inside, self._lock = 0.0, 0.0, 0, threading.Lock()
-
-    def __enter__(self) -> None:
-        self._count(1)
-
-    def __exit__(self, *exception: object) -> None:
-        self._count(-1)
-
-    def _count(self, change: int) -> None:
-        with self._lock:
-            now = time.perf_counter()
-            self.seconds += now - self._since if self._inside else 0
-            self._since, self._inside = now, self._inside + change
+def _missing(parts: Parts, spans: list[Span], counter: _Counter) -> dict[int, Span]:
+    done = [parts.summary(number) for number in range(len(spans))]
+    counter.done = sum(summary.frames for summary in done if summary)
+    if frames := counter.done + len(parts.kept_frames()):
+        log.info("carrying on from %s, which holds %d of %d frames", parts.folder, frames, counter.expected or frames)
+    elif parts.found()[1]:
+        log.info("%s is of another input, model or settings, and is not used", parts.folder)
+    return {number: span for number, span in enumerate(spans) if not done[number]}
 
 
-def _size_at(width: int, pixels: NDArray[Any], rotation: int, max_pixels: int) -> tuple[int, int]:
-    """Rows and columns. The height is even, as 4:2:0 needs. A phone stores an upright clip on its side."""
-    rows, columns = pixels.shape[:2]
-    on_its_side = rotation % 180 == 90
-    height = height_at(width, (rows, columns) if on_its_side else (columns, rows), step=2)
-    check_header(width, height, result_limit(max_pixels))
-    return (width, height) if on_its_side else (height, width)
+def _make_here(missing: Missing, maker: PartMaker) -> float:
+    for number, span in missing.spans.items():
+        maker.make_part(number, span, missing.parts)
+    return 0
 
 
-@contextmanager
-def _worker(name: str, threads: int = 1) -> Iterator[ThreadPoolExecutor]:
-    """Its threads have stopped before the files that they work on are closed."""
-    executor = ThreadPoolExecutor(threads, name)
-    try:
-        try:
-            executor.submit(int)  # which starts it
-        except RuntimeError as error:  # there is no room for its stack
-            raise MemoryError from error
-        yield executor
-    finally:
-        executor.shutdown(cancel_futures=True)
+def _joined(clip: Clip, recipe: Recipe, parts: Parts, count: int, output: Path, coding: Coding | None) -> Summary:
+    summaries = [summary for number in range(count) if (summary := parts.summary(number))]
+    if len(summaries) < count:
+        raise PnenError(f"cannot write {output}: a part is missing from {parts.folder}")
+    with writing_errors(str(output)):
+        coding = coding or Coding(clip, container_for(output), max(each.size for each in summaries), recipe)
+    with open_writer(output) as writer:
+        for number in range(count):
+            for packet in parts.packets(number):
+                writer.write(coding, packet)
+    return _total(summaries, writer.notices)
+
+
+def _streamed(maker: PartMaker, spans: list[Span], output: Path | Pipe) -> Summary:
+    def write(packet: Coded) -> None:
+        assert maker.coding
+        writer.write(maker.coding, packet)
+
+    with open_writer(output) as writer:
+        summaries = [maker.encode(span, write) for span in spans]
+    return _total(summaries, writer.notices)
+
+
+def _total(summaries: list[Summary], final: Callable[[Iterable[str]], list[str]]) -> Summary:
+    """Each part tells of a change in the clip at the time when it first met it. Only the earliest is kept."""
+    notices: dict[str, str] = {}
+    for notice in (notice for summary in summaries for notice in summary.notices):
+        notices.setdefault(re.sub(r" at [\d.]+ s", "", notice), notice)
+    frames, seconds = sum(each.frames for each in summaries), sum(each.seconds for each in summaries)
+    return Summary(max(each.size for each in summaries), frames, seconds, tuple(final(notices.values())))

@@ -1,6 +1,7 @@
 """A first pass over a clip's packets, without decoding a picture: where its timestamps break, and what its sound is."""
 
 import math
+from array import array
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,6 +41,8 @@ class Run:
     """Decoding times."""
     after_cut: bool
     """An edit list hides what came before it."""
+    at_key: bool
+    """It begins with a key frame, as a recording does."""
     start: float = math.inf
     end: float = -math.inf
     """From when to when it shows."""
@@ -56,10 +59,15 @@ class Track:
     packets: int = 0
     sounds: set[Kind] = field(default_factory=set)
     """Each kind that it has, if that can change in this container."""
+    numbers: "array[int]" = field(default_factory=lambda: array("q"))
+    shown: "array[float]" = field(default_factory=lambda: array("d"))
+    """For video: the number of each packet, and when it shows."""
+    keys: list[tuple[float, int]] = field(default_factory=list)
+    """The time and the number of each key frame that has a timestamp."""
 
 
 @dataclass
-class Survey:
+class PacketSurvey:
     broadcast: bool = False
     """Such files are joined by putting one after the other, so their clock and their sound can change anywhere."""
     tracks: dict[int, Track] = field(default_factory=lambda: defaultdict(Track))
@@ -73,9 +81,9 @@ class Survey:
     bytes_read: int = 0
 
 
-def survey(container: InputContainer, video: int, frame_seconds: float) -> Survey:
+def survey(container: InputContainer, video: int, frame_seconds: float) -> PacketSurvey:
     """Reads `container` to its end. `video` is the index of the track that is processed."""
-    found = Survey(container.format.name in _BROADCASTS)
+    found = PacketSurvey(container.format.name in _BROADCASTS)
     pictures = found.tracks[video]
     followers = {
         stream.index: _Follower(
@@ -138,11 +146,15 @@ class _Follower:
             self._follow(number, packet.dts * self._tick, packet.is_keyframe, cut)
         elif packet.pts is not None and (packet.is_keyframe or not track.runs):
             self._follow(number, packet.pts * self._tick, packet.is_keyframe, cut)
+        shown = self._due if packet.pts is None else packet.pts * self._tick
         self._due += seconds
+        if self._frame_seconds:
+            track.numbers.append(number)
+            track.shown.append(shown)
+            track.keys += [(shown, number)] * (packet.is_keyframe and packet.pts is not None)
         if not track.runs:
             return
         run = track.runs[-1]
-        shown = self._due - seconds if packet.pts is None else packet.pts * self._tick
         run.start, run.end, run.packets = min(run.start, shown), max(run.end, shown + seconds), run.packets + 1
         run.all_stamped = run.all_stamped and packet.pts is not None
         if not run.all_stamped:  # then showing is taken to follow decoding by as much as at first
@@ -158,6 +170,6 @@ class _Follower:
         runs = self.track.runs
         slack = JITTER + (0 if is_key else MOST_REORDERED * self._frame_seconds)
         if cut or not runs or not runs[-1].last - slack <= time <= self._due + JITTER:
-            runs.append(Run(number, self._position, slack, time, time, cut))
+            runs.append(Run(number, self._position, slack, time, time, cut, is_key))
         repeats = runs[-1].packets > 0 and time == runs[-1].last  # those that follow may catch up at once
         runs[-1].last, self._due = time, self._due if repeats else time

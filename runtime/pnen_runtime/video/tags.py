@@ -1,14 +1,9 @@
-"""The tags of a clip, of its tracks and of its chapters."""
+"""The tags of a clip, of its tracks and of its chapters. Their bytes pass through, in any encoding."""
 
 import re
-from contextlib import suppress
-from typing import BinaryIO
 
-import av
 from av.container import InputContainer, OutputContainer
 from av.stream import Stream
-
-from .pyav import RAW_TAGS
 
 _STALE = re.compile(
     r"(encoder|software|duration|bps|number_of_\w+|_statistics_\w+|alpha_mode|vendor_id"
@@ -31,9 +26,16 @@ def copy_labels(source: Stream, target: Stream) -> None:
     target.disposition = source.disposition
 
 
-def copy_tags_and_chapters(source: InputContainer, target: OutputContainer) -> None:
+def copy_tags_and_chapters(source: InputContainer, target: OutputContainer, origin: float, stop: float) -> None:
+    """The chapters are cut to the time from `origin` to `stop`."""
     target.metadata.update(_lasting(source.metadata))
-    target.set_chapters([chapter | {"metadata": _lasting(chapter["metadata"])} for chapter in source.chapters()])
+    chapters = []
+    for chapter in source.chapters():
+        tick = float(chapter["time_base"] or 1)
+        start, end = (round(max(min(chapter[at], stop / tick) - origin / tick, 0)) for at in ("start", "end"))
+        if start < end or origin <= chapter["start"] * tick < stop:
+            chapters.append(chapter | {"start": start, "end": end, "metadata": _lasting(chapter["metadata"])})
+    target.set_chapters(chapters)
 
 
 def labels_of(container: InputContainer | OutputContainer) -> dict[str, str]:
@@ -44,24 +46,13 @@ def labels_of(container: InputContainer | OutputContainer) -> dict[str, str]:
     return {value: name for value, name in tags.items() if value and not _TECHNICAL.fullmatch(name)} | chapters
 
 
-def missing_from(file: BinaryIO, labels: dict[str, str]) -> list[str]:
-    """Muxers drop a tag in silence, so only the finished file can tell. They may change its name, or else its form."""
-    file.seek(0)
-    with av.open(file, "r", container_options={"probesize": "32", "analyzeduration": "1"}, **RAW_TAGS) as written:
-        held = labels_of(written)
+def missing_from(written: InputContainer, labels: dict[str, str]) -> list[str]:
+    """Muxers may change the name of a tag, or else its form."""
+    held = labels_of(written)
     return list(
         dict.fromkeys(name for value, name in labels.items() if value not in held and name not in held.values())
     )
 
 
 def _lasting(metadata: dict[str, str]) -> dict[str, str]:
-    return {_unicode(name): _unicode(value) for name, value in metadata.items() if not _STALE.fullmatch(name)}
-
-
-def _unicode(text: str) -> str:
-    """Old containers name no encoding. What is no UTF-8 is taken for Latin-1, as Windows extends it."""
-    raw = text.encode(errors="surrogateescape")
-    for encoding in ("utf-8", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            return raw.decode(encoding)
-    return raw.decode("latin-1")
+    return {name: value for name, value in metadata.items() if not _STALE.fullmatch(name)}

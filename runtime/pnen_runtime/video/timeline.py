@@ -11,11 +11,15 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import av
+import numpy as np
+from numpy.typing import NDArray
 
-from .survey import CUT_FRAMES, JITTER, LEAP, MOST_REORDERED, Run, Survey
+from .survey import CUT_FRAMES, JITTER, LEAP, MOST_REORDERED, PacketSurvey, Run
 
 _LONGEST_OVERLAP = 1.0
 """Sound that would cover more of itself than this, in seconds, has a clock of its own."""
+_LONGEST_PAUSE = 300
+"""In seconds, where a recording goes on without a key frame."""
 
 
 @dataclass
@@ -26,7 +30,7 @@ class _Part:
 
 
 class Timeline:
-    def __init__(self, found: Survey, video: int, frame_seconds: float, from_zero: bool) -> None:
+    def __init__(self, found: PacketSurvey, video: int, frame_seconds: float, from_zero: bool) -> None:
         self._found, self._video, self._frame_seconds = found, video, frame_seconds
         self._runs = {index: track.runs for index, track in found.tracks.items() if track.runs}
         self._strays = {number for runs in self._runs.values() for number in _strays(runs)}
@@ -39,6 +43,21 @@ class Timeline:
             self._lay(part)
         starts = [runs[0].start + self._offsets[runs[0].number] for runs in self._runs.values()]
         self._origin = min(starts, default=0) if from_zero else 0
+        self.extent = max(0, min(starts, default=0) - self._origin), self._ends.get(video, 0) - self._origin
+        """From the start of the first track to the end of the video."""
+        self.keys = [(time + self._offset(video, number), number) for time, number in found.tracks[video].keys]
+        """The time and the packet's number of each key frame where decoding can begin."""
+
+    def frame_times(self) -> NDArray[np.float64]:
+        track = self._found.tracks[self._video]
+        return np.unique(np.add(track.shown, [self._offset(self._video, number) for number in track.numbers]))
+
+    def _offset(self, index: int, number: int, position: int = 0) -> float:
+        """The seconds by which a packet of this track moves."""
+        if not (runs := self._runs.get(index)):
+            return self._part_at(position, self._parts).offset - self._origin
+        run = runs[max(0, bisect_right(runs, number, key=lambda run: run.number) - 1)]
+        return self._offsets[run.number] - self._origin
 
     @property
     def joins(self) -> list[float]:
@@ -64,12 +83,8 @@ class Timeline:
 
     def place(self, number: int, packet: av.Packet) -> None:
         """Move the file's packet of this number to its time."""
-        if runs := self._runs.get(packet.stream.index):
-            offset = self._offsets[runs[max(0, bisect_right(runs, number, key=lambda run: run.number) - 1)].number]
-        else:
-            offset = self._part_at(packet.pos or 0, self._parts).offset
-        if offset != self._origin and packet.time_base:
-            ticks = round((offset - self._origin) / float(packet.time_base))
+        if (offset := self._offset(packet.stream.index, number, packet.pos or 0)) and packet.time_base:
+            ticks = round(offset / float(packet.time_base))
             packet.pts, packet.dts = (None if time is None else time + ticks for time in (packet.pts, packet.dts))
 
     def _divided(self) -> list[_Part]:
@@ -92,7 +107,9 @@ class Timeline:
     def _is_join(self, before: Run, run: Run) -> bool:
         if run.first < before.last - run.slack:
             return True
-        if not self._found.broadcast or run.start - before.end <= LEAP:
+        if not self._found.broadcast or (gap := run.start - before.end) <= LEAP:
+            return False
+        if gap < _LONGEST_PAUSE and (not run.at_key or 1 in (before.packets, run.packets)):  # or a slide shows
             return False
         middle = (before.end + run.start) / 2  # where the sound goes on, a picture is only held for long
         for index in self._runs.keys() - {self._video}:

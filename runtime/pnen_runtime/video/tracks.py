@@ -14,6 +14,7 @@ from av.subtitles.subtitle import SubtitleSet
 from .containers import Container
 from .frame_times import risen
 from .memory import check_memory
+from .pyav import RAW_TAGS
 from .reading import Clip
 from .sound import SoundDecoder, SoundEncoder
 from .tags import copy_labels
@@ -22,6 +23,8 @@ Carrier = Callable[[av.Packet | None], Iterable[av.Packet]]
 """Turns a packet of the source into those of the output. None is the end of the track."""
 
 _MILLISECOND = Fraction(1, 1000)
+_RUN_IN = 0.025
+"""The seconds of sound before a stretch that a decoder needs to settle. They lie before zero, and do not play."""
 
 
 def add_track(
@@ -51,9 +54,26 @@ def add_track(
             if becomes:
                 change = "was encoded anew" if becomes == source.name else f"became {becomes.removeprefix('lib')}"
                 notice(f"{name} {change}: {flaw or f'{container.name} does not take it as it is'}")
+            if becomes and source.type == "audio" and "ambisonic" in source.codec_context.layout.name:
+                notice(f"{name} is no longer marked as ambisonic")
             return add(output)
     notice(f"{name} is left out: it cannot be carried into {container.name}")
     return None
+
+
+def cut_to_stretch(packet: av.Packet, origin: float, stop: float) -> bool:
+    """Move a packet so that `origin` is at zero, and tell whether it belongs to the time from there to `stop`."""
+    if packet.pts is None or not packet.time_base or packet.stream.disposition & Disposition.attached_pic:
+        return packet.stream.type != "audio"
+    tick, is_sound = float(packet.time_base), packet.stream.type == "audio"
+    start = packet.pts - round(origin / tick)
+    end, last = start + (packet.duration or 0), (stop - origin) / tick
+    if start >= last or (origin and end <= (-_RUN_IN / tick if is_sound else 0) and start < 0):
+        return False
+    if not is_sound and packet.duration:
+        start, packet.duration = max(start, 0), round(min(end, last)) - max(start, 0)
+    packet.pts = packet.dts = start
+    return True
 
 
 def is_structure(source: Any) -> bool:
@@ -87,7 +107,7 @@ def _belongs(source: Any, container: Container, clip: Clip) -> bool:
 def _works(add: Callable[[OutputContainer], Carrier], container: Container) -> bool:
     """Muxers refuse some codecs only as they write their header, so this writes one."""
     try:
-        with av.open(io.BytesIO(), "w", container.muxer) as trial:
+        with av.open(io.BytesIO(), "w", container.muxer, **RAW_TAGS) as trial:
             add(trial)
             trial.start_encoding()
     except (av.FFmpegError, ValueError):

@@ -1,30 +1,78 @@
-"""Writing the processed frames, with all that the container can hold of the rest of the clip."""
+"""Writing encoded frames, with all that the container can hold of the rest of the clip."""
 
+import math
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
-from numpy.typing import NDArray
+from av.packet import PacketSideData, packet_sidedata_type_from_literal
 
 from ..atomic import atomic_write
 from ..errors import PnenError, first_line
-from . import matroska, tags
-from .containers import Y4M, Container, container_for
-from .encoders import choose_encoding
-from .frames import UNSPECIFIED, Packer, colour_coding, is_assumed
-from .losses import FIRST_FIELDS, frame_losses
+from . import matroska, mp4, tags
+from .containers import Container
+from .encoding import ALPHA, Coded, Coding
+from .losses import side_data_losses
 from .memory import check_memory
 from .pipes import Pipe
-from .pyav import fraction
-from .reading import Clip, Step
-from .tracks import Carrier, add_track
+from .pyav import RAW_TAGS, fraction
+from .tracks import Carrier, add_track, cut_to_stretch, name_of
 from .y4m import Y4MWriter
 
-_PROGRESSIVE = 1  # AVFieldOrder
+
+@contextmanager
+def writing_errors(name: str, size: tuple[int, ...] = (0, 0)) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except av.FFmpegError as error:
+        check_memory(math.prod(size))
+        raise PnenError(f"cannot write {name}: {error.strerror}") from error
+    except OSError as error:
+        raise PnenError(f"cannot write {name}: {first_line(error)}") from error
+
+
+@contextmanager
+def open_writer(target: Path | Pipe) -> Iterator["Writer"]:
+    """A file appears once the block has ended well."""
+    with (
+        nullcontext(target.file) if isinstance(target, Pipe) else atomic_write(target) as file,
+        closing(Writer(str(target), file)) as writer,
+    ):
+        yield writer
+        writer.finish()
+
+
+class Writer:
+    """The tracks are set up at the first packet, since the first result gives the size."""
+
+    def __init__(self, name: str, file: BinaryIO) -> None:
+        self._name, self._file = name, file
+        self._muxer: Any = None
+
+    def write(self, coding: Coding, packet: Coded) -> None:
+        with writing_errors(self._name, coding.size):
+            if self._muxer is None and coding.container:
+                self._muxer = _Muxer(self._name, self._file, coding, coding.container)
+            self._muxer = self._muxer or Y4MWriter(self._file, coding.clip, coding.size, coding.losses)
+            self._muxer.write(*((packet,) if coding.container else (packet.pts, packet.duration, packet.data)))
+
+    def finish(self) -> None:
+        with writing_errors(self._name):
+            self._muxer.finish()
+
+    def notices(self, of_frames: Iterable[str]) -> list[str]:
+        """Those of the parts that the finished file bears out, and its own."""
+        return [*(notice for notice in of_frames if notice not in self._muxer.disproved), *self._muxer.notices]
+
+    def close(self) -> None:
+        if isinstance(self._muxer, _Muxer):
+            self._muxer.close()
 
 
 class _Sink:
@@ -51,43 +99,24 @@ class _Sink:
         return self._attempt("tell") or 0
 
 
-@contextmanager
-def open_writer(target: Path | Pipe, clip: Clip, quality: int | None, fast: bool) -> Iterator["Writer | Y4MWriter"]:
-    """A file appears once the block has ended well."""
-    if isinstance(target, Pipe) or target.suffix.lower() == Y4M:
-        with nullcontext(target.file) if isinstance(target, Pipe) else atomic_write(target) as file:
-            yield Y4MWriter(str(target), file, clip)
-        return
-    container = container_for(target)
-    with atomic_write(target) as file:
-        writer = Writer(str(target), file, container, clip, quality, fast)
-        try:
-            yield writer
-            writer.finish()
-        finally:
-            with suppress(av.FFmpegError):
-                writer.output.close()
-
-
-class Writer:
-    """The tracks are set up at the first frame, whose result gives the size."""
-
-    def __init__(
-        self, name: str, file: BinaryIO, container: Container, clip: Clip, quality: int | None, fast: bool
-    ) -> None:
+class _Muxer:
+    def __init__(self, name: str, file: BinaryIO, coding: Coding, container: Container) -> None:
         self._name, self._file, self._sink = name, file, _Sink(file)
-        self._container, self._clip, self._quality, self._fast = container, clip, quality, fast
-        self.output = av.open(self._sink, "w", container.muxer, container_options=self._muxer_options())
-        self.notices: dict[str, None] = {}
-        self.size = (0, 0)
+        self._coding, self._container, self._clip = coding, container, coding.clip
+        self._output = av.open(self._sink, "w", container.muxer, container_options=self._options(), **RAW_TAGS)
+        self.notices = dict.fromkeys(coding.losses)
+        self.disproved: list[str] = []
+        self._aspect = fraction(self._clip.video.sample_aspect_ratio) or Fraction(1)
+        self._needs_display_size = container.is_matroska and self._aspect != 1
         self._video: Any = None
         self._carriers: dict[int, Carrier] = {}
-        self._waiting: list[av.Packet] = []
-        self._durations: dict[int | None, int] = {}
-        self._aspect = fraction(clip.video.sample_aspect_ratio) or Fraction(1)
-        self._needs_display_size = container.is_matroska and self._aspect != 1
+        self._places = {self._clip.video.index: 0}
+        """The index in the output of each track that keeps its channels."""
+        self._others = self._clip.other_packets()
+        self._other: av.Packet | None = None
+        self._last_dts = -math.inf
 
-    def _muxer_options(self) -> dict[str, str]:
+    def _options(self) -> dict[str, str]:
         if self._container.is_matroska:  # it would move every track by the length of the audio's run-in
             return {"avoid_negative_ts": "disabled", "write_crc32": "0"}
         options = {"movie_timescale": str(max(1000, self._clip.time_base.denominator))}  # or a late start is rounded
@@ -98,109 +127,121 @@ class Writer:
         self.notices[words] = None
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _checked(self) -> Iterator[None]:
         try:
             yield
-        except MemoryError:
-            raise
-        except (av.FFmpegError, PnenError) as error:
-            if not self._sink.error:
-                check_memory(self.size[0] * self.size[1])
-                raise PnenError(f"cannot write {self._name}: {getattr(error, 'strerror', error)}") from error
-        if self._sink.error:
-            raise PnenError(f"cannot write {self._name}: {first_line(self._sink.error)}") from self._sink.error
+        finally:
+            if self._sink.error:
+                raise self._sink.error
 
-    def write(self, step: Step) -> None:
-        with self._explained():
-            self._waiting += step.packets
-            if step.picture and self._video is None:
-                self._start(*step.picture)
-            if self._video is not None:
-                packets, self._waiting = self._waiting, []
-                for packet in packets:
-                    self._carry(packet.stream.index, packet)
-            if step.picture:
-                self._encode(*step.picture)
+    def write(self, coded: Coded) -> None:
+        clip, packet = self._clip, av.Packet(coded.data)
+        origin = round(clip.origin / clip.time_base)
+        # Each part's encoder begins its decoding times anew, which at an uneven rate may be too early.
+        self._last_dts = min(max(coded.dts, self._last_dts + 1), coded.pts)
+        packet.pts, packet.dts, packet.duration = coded.pts - origin, int(self._last_dts) - origin, coded.duration
+        packet.time_base, packet.is_keyframe = clip.time_base, coded.is_key
+        if coded.alpha:
+            alpha: Any = PacketSideData(packet_sidedata_type_from_literal(ALPHA), len(coded.alpha))  # type: ignore[call-arg]
+            alpha.update(coded.alpha)
+            packet.set_sidedata(alpha)
+        with self._checked():
+            if self._video is None:
+                self._add_tracks()
+            self._carry_until(min(float(self._last_dts * clip.time_base), clip.stop))
+            packet.stream = self._video
+            self._output.mux(packet)
 
     def finish(self) -> None:
-        with self._explained():
-            self._mux_video(self._video.encode(None))
+        with self._checked():
+            self._carry_until(self._clip.stop)
             for index in self._carriers:
                 self._carry(index, None)
-            given = tags.labels_of(self.output)
-            self.output.close()
+            given = tags.labels_of(self._output)
+            self._output.close()
         if self._needs_display_size:
-            matroska.set_display_size(self._file, self._aspect * Fraction(*self.size), self.size[1])
+            width, height = self._coding.size
+            matroska.set_display_size(self._file, self._aspect * Fraction(width, height), height)
+        self._add_spatial_boxes()
         with suppress(av.FFmpegError):  # a notice is not worth the clip
-            if given and (lost := tags.missing_from(self._file, given)):
-                self._notice(
-                    f"{self._container.name} has no place for these tags, which are left out: {', '.join(lost)}"
-                )
+            self._check_finished(given)
 
-    def _start(self, first: av.VideoFrame, pixels: NDArray[Any]) -> None:
-        self.size = pixels.shape[1], pixels.shape[0]
-        self._add_video(first)
-        for stream in self._clip.container.streams:
-            if stream is not self._clip.video:
-                carrier = add_track(self.output, self._container, self._clip, stream, self._notice)
-                self._carriers |= {stream.index: carrier} if carrier else {}
-        tags.copy_tags_and_chapters(self._clip.container, self.output)
+    def close(self) -> None:
+        self._others.close()
+        with suppress(av.FFmpegError):
+            self._output.close()
 
-    def _add_video(self, first: av.VideoFrame) -> None:
-        clip, source = self._clip, self._clip.video
-        codec = source.codec_context.codec.canonical_name
-        self._has_fields = self.size[1] == clip.height  # at another height, alternate rows are no longer the two
-        interlaced = first.interlaced_frame and self._has_fields
-        self._encoding, losses = choose_encoding(
-            self._container, codec, first, self.size, self._quality, self._fast, interlaced
-        )
-        self.notices |= dict.fromkeys(losses)
-        self._video = self.output.add_stream(self._encoding.encoder.library, clip.rate, time_base=clip.time_base)
-        context = self._video.codec_context
-        self._encoding.set_up(context, *self.size)
-        if not self._container.is_matroska and not clip.is_steady:
-            context.max_b_frames = 0  # the muxer takes a track's length from decoding times, which B-frames delay
-        if self._encoding.encoder.library == "libx265" and not self._container.is_matroska:
-            context.codec_tag = "hvc1"  # Apple's players refuse the default
-        tags.copy_labels(source, self._video)
-        self._label_colours(context, first)
-        self._label_shape(context, first)
-
-    def _label_colours(self, context: Any, first: av.VideoFrame) -> None:
-        matrix, context.color_range = colour_coding(first)
-        self._pack = Packer(self._encoding.format, matrix, context.color_range)
-        needs_name = self._clip.names_matrix or not is_assumed(matrix, *self.size)
-        context.colorspace = matrix if needs_name else UNSPECIFIED
-        context.color_primaries, context.color_trc = first.color_primaries, first.color_trc
-
-    def _label_shape(self, context: Any, first: av.VideoFrame) -> None:
-        order = self._clip.field_order
-        context.field_order = _PROGRESSIVE if order in FIRST_FIELDS and not self._has_fields else order
-        if self._clip.video.sample_aspect_ratio:
-            context.sample_aspect_ratio = self._aspect
+    def _add_tracks(self) -> None:
+        clip, encoding = self._clip, self._coding.encoding
+        assert encoding
+        self._video = self._output.add_stream(encoding.encoder.library, clip.rate, time_base=clip.time_base)
+        self._coding.set_up(self._video.codec_context)
+        tags.copy_labels(clip.video, self._video)
         if self._needs_display_size:
             self._video.metadata["title"] = self._video.metadata.get("title", "") + matroska.ROOM
-        if (matrix := first.side_data.get("DISPLAYMATRIX")) is not None:
+        if (matrix := clip.first.side_data.get("DISPLAYMATRIX")) is not None:
             self._video.set_display_matrix(struct.unpack("9i", bytes(matrix)))
+        for stream in clip.container.streams:
+            place, notices = len(self._output.streams), len(self.notices)
+            if stream is not clip.video and (
+                carrier := add_track(self._output, self._container, clip, stream, self._notice)
+            ):
+                self._carriers[stream.index] = carrier
+                self._places |= {stream.index: place} if len(self.notices) == notices else {}
+        tags.copy_tags_and_chapters(clip.container, self._output, clip.origin, clip.stop)
+        timed = [each for each in (self._output, *self._output.streams) if clip.origin and "timecode" in each.metadata]
+        for each in timed:
+            del each.metadata["timecode"]
+            self._notice("the time code is left out, since it is that of the clip's first frame")
 
-    def _encode(self, original: av.VideoFrame, pixels: NDArray[Any]) -> None:
-        encoder, fields = self._encoding.encoder, self._encoding.interlaced
-        self.notices |= dict.fromkeys(frame_losses(original, self._clip, encoder.title, encoder.captions, fields))
-        self._durations[original.pts] = original.duration
-        frame = self._pack(pixels, original)
-        frame.colorspace = self._video.codec_context.colorspace  # ProRes takes its label from each frame
-        self._mux_video(self._video.encode(frame))
-
-    def _mux_video(self, packets: Iterable[av.Packet]) -> None:
-        for packet in packets:
-            packet.duration = self._durations.pop(packet.pts, 0)  # encoders forget it, and the last frame needs it
-            self.output.mux(packet)
+    def _carry_until(self, time: float) -> None:
+        """The packets of the other tracks, in the file's order. Some seconds on, none of the stretch can follow."""
+        clip, is_last = self._clip, time >= self._clip.stop
+        while packet := self._other or next(self._others, None):
+            due = float((packet.dts or packet.pts or 0) * (packet.time_base or 0))
+            sets_pace = packet.stream.type == "audio" or not clip.container.streams.audio  # text may be stored early
+            if (due > time + 60) if is_last else (due > time and sets_pace):
+                self._other = packet
+                return
+            self._other = None
+            if not clip.is_cut or cut_to_stretch(packet, clip.origin, clip.stop):
+                self._carry(packet.stream.index, packet)
 
     def _carry(self, index: int, packet: av.Packet | None) -> None:
         try:
             for carried in self._carriers[index](packet) if index in self._carriers else ():
-                self.output.mux(carried)
+                self._output.mux(carried)
         except MemoryError:
             raise
         except av.FFmpegError as error:
-            raise PnenError(f"track {index} of {self._clip.source} is damaged: {error.strerror}") from error
+            damage = f"track {index} of {self._clip.source} is damaged: {error.strerror}"
+            raise PnenError(f"cannot write {self._name}: {damage}") from error
+
+    def _add_spatial_boxes(self) -> None:
+        clip = self._clip
+        if not (isinstance(clip.source, Path) and clip.container.format.name.startswith("mov")):
+            return
+        with clip.source.open("rb") as file:
+            found = mp4.spatial_boxes(file)
+        held = {} if self._container.is_matroska else {i: self._places[i] for i in found.keys() & self._places.keys()}
+        if held:
+            mp4.add_spatial_boxes(self._file, {place: found[index] for index, place in held.items()})
+        for stream in clip.container.streams.audio:
+            if stream.index in found.keys() - held.keys():
+                self._notice(f"{name_of(stream)} is no longer marked as ambisonic")
+
+    def _check_finished(self, given: dict[str, str]) -> None:
+        """Muxers and encoders drop tags and side data in silence, so only the finished file can tell."""
+        doubted = side_data_losses(self._clip.first)
+        if not (given or doubted):
+            return
+        self._file.seek(0)
+        with av.open(
+            self._file, "r", container_options={"probesize": "32", "analyzeduration": "1"}, **RAW_TAGS
+        ) as file:
+            if lost := tags.missing_from(file, given):
+                self._notice(
+                    f"{self._container.name} has no place for these tags, which are left out: {', '.join(lost)}"
+                )
+            if doubted and (first := next(file.decode(video=0), None)):
+                self.disproved = side_data_losses(first)

@@ -1,77 +1,97 @@
 """Writing YUV4MPEG2: a line of text, then the planes of each frame. Through PyAV it would lose its pixel aspect."""
 
 from fractions import Fraction
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import av
 import numpy as np
 from av.video.reformatter import ColorRange
-from numpy.typing import NDArray
 
-from ..errors import PnenError, first_line
+from ..errors import PnenError
 from . import tags
-from .frames import Packer, Sampling, colour_coding, is_assumed, samples_of
-from .losses import FIRST_FIELDS, frame_losses, sampling_losses
+from .frames import Sampling, is_assumed
+from .losses import FIRST_FIELDS
 from .opening import chroma_position_of
 from .pyav import fraction
-from .reading import Clip, Step
+from .reading import Clip
+from .stretch import frames_in
 from .tracks import is_structure, name_of
 
 _CHROMA_POSITIONS = {"center": "420jpeg", "topleft": "420paldv", "left": "420mpeg2"}
+_IN_STEP = 0.04
+"""A frame that is no further from its time, in seconds, is not seen as late or early."""
+_LONGEST_PAUSE = 3600
 
 
 class Y4MWriter:
-    def __init__(self, name: str, file: BinaryIO, clip: Clip) -> None:
-        self._name, self._file, self._clip = name, file, clip
-        self.notices: dict[str, None] = {}
-        self.size = (0, 0)
-        self._frames, self._first_time, self._interlaced = 0, 0.0, False
+    """Y4M has one frame rate, so a frame is repeated for as long as it shows."""
 
-    def write(self, step: Step) -> None:
-        if step.picture is None:
-            return
-        original, pixels = step.picture
-        header = b"" if self._frames else self._start(original, pixels)
-        self.notices |= dict.fromkeys(frame_losses(original, self._clip, "Y4M", False, self._interlaced))
-        if abs((original.time - self._first_time) * self._clip.rate - self._frames) > 1:
-            self.notices["Y4M has one frame rate, so the frames lose their uneven times"] = None
-        frame, self._frames = self._pack(pixels, original), self._frames + 1
-        dtype = "<u2" if Sampling.of(frame.format).bits > 8 else "u1"
-        planes = [np.ascontiguousarray(samples_of(plane, dtype)).data for plane in frame.planes]
-        try:
-            self._file.write(b"".join([header, b"FRAME\n", *planes]))
-            self._file.flush()
-        except OSError as error:
-            raise PnenError(f"cannot write {self._name}: {first_line(error)}") from error
+    disproved = ()
 
-    def _start(self, first: av.VideoFrame, pixels: NDArray[Any]) -> bytes:
-        clip, (matrix, levels) = self._clip, colour_coding(first)
-        self.size, self._first_time = (pixels.shape[1], pixels.shape[0]), first.time
-        format, kind = _nearest(Sampling.of(first.format))
-        self._pack = Packer(format, matrix, levels)
-        field = FIRST_FIELDS.get(clip.field_order) if self.size[1] == clip.height else None
-        self._interlaced = field is not None
-        self.notices |= dict.fromkeys([*sampling_losses(first, format, "Y4M"), *self._without_a_place(first, matrix)])
-        aspect = fraction(clip.video.sample_aspect_ratio)
+    def __init__(self, file: BinaryIO, clip: Clip, size: tuple[int, int], losses: list[str]) -> None:
+        self._file, self._clip, self._size, self._rate = file, clip, size, _steady_rate(clip)
+        self.notices = dict.fromkeys([*losses, *self._without_a_place(clip.first, clip.matrix)])
+        self._frames, self._last, self._first_stamp, self._end = 0, b"", 0, 0
+        kind, aspect = nearest_format(Sampling.of(clip.first.format))[1], fraction(clip.video.sample_aspect_ratio)
         words = [
-            f"YUV4MPEG2 W{self.size[0]} H{self.size[1]} F{_ratio(clip.rate)} I{(field or 'progressive')[0]}",
+            f"YUV4MPEG2 W{size[0]} H{size[1]} F{_ratio(self._rate)} I{FIRST_FIELDS.get(clip.field_order, 'p')[0]}",
             f"A{_ratio(aspect) if aspect else '0:0'}",
             f"C{_CHROMA_POSITIONS[chroma_position_of(clip.description)] if kind == '420' else kind}",
-            *([f"XCOLORRANGE={'FULL' if levels == ColorRange.JPEG else 'LIMITED'}"] if levels else []),
+            *([f"XCOLORRANGE={'FULL' if clip.levels == ColorRange.JPEG else 'LIMITED'}"] if clip.levels else []),
         ]
-        return " ".join(words).encode() + b"\n"
+        file.write(" ".join(words).encode() + b"\n")
+
+    def write(self, stamp: int, duration: int, planes: bytes) -> None:
+        self._first_stamp = self._first_stamp if self._frames else stamp
+        self._hold_until(stamp)
+        self._last, self._end = planes, stamp + duration
+        self._repeat()
+
+    def finish(self) -> None:
+        self._hold_until(self._end)
+
+    def _hold_until(self, stamp: int) -> None:
+        due = (stamp - self._first_stamp) * self._clip.time_base
+        if (ahead := self._frames / self._rate - due) < -_LONGEST_PAUSE:
+            raise PnenError(f"{self._clip.source} pauses for {round(-ahead / 60)} minutes, too long to write as Y4M")
+        if ahead > _IN_STEP + 1 / self._rate:
+            self.notices["Y4M has one frame rate, so the frames lose their uneven times"] = None
+        while self._frames < round(due * self._rate):
+            self.notices["Y4M has one frame rate, so a frame is repeated for as long as it shows"] = None
+            self._repeat()
+
+    def _repeat(self) -> None:
+        self._file.write(b"FRAME\n")
+        self._file.write(self._last)
+        self._file.flush()
+        self._frames += 1
 
     def _without_a_place(self, first: av.VideoFrame, matrix: int) -> list[str]:
         container = self._clip.container
         lost = [name_of(each) for each in container.streams if each is not self._clip.video and not is_structure(each)]
         lost += ["the tags"] * bool(tags.labels_of(container))
         lost += ["the rotation"] * (first.side_data.get("DISPLAYMATRIX") is not None)
-        lost += ["the name of the colour matrix"] * (not is_assumed(matrix, *self.size))
+        lost += ["the name of the colour matrix"] * (not is_assumed(matrix, *self._size))
         lost += ["the name of the transfer function"] * (first.color_trc in (16, 18))  # HDR's two
         return [f"Y4M holds only pictures, and leaves out {', '.join(lost)}"] if lost else []
 
 
-def _nearest(source: Sampling) -> tuple[str, str]:
+def _steady_rate(clip: Clip) -> Fraction:
+    """The clip's own, unless another one is needed to show each frame at its time."""
+    times = frames_in(clip.times, clip.stretch).clip(clip.origin or -np.inf)
+    if len(times) < 2 or not all(run.all_stamped for run in clip.survey.tracks[clip.video.index].runs):
+        return clip.rate
+    times, count = times - times[0], np.arange(len(times))
+
+    def error(rate: Fraction) -> float:
+        slots = np.maximum.accumulate(np.round(times * float(rate)) - count) + count
+        return max(float(np.abs(slots / float(rate) - times).max()), _IN_STEP)
+
+    usual = Fraction(1 / np.median(np.diff(times))).limit_denominator(1001)
+    return min(filter(None, [clip.rate, usual, *map(Fraction, (25, 30, 60, 120))]), key=error)
+
+
+def nearest_format(source: Sampling) -> tuple[str, str]:
     """A pixel format by FFmpeg's name, and by Y4M's. It has alpha only at 8 bits."""
     if source.alpha:
         return "yuva444p", "444alpha"

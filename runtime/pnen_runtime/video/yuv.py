@@ -23,7 +23,7 @@ _RED_AND_BLUE = {1: (0.2126, 0.0722), 5: _BT601, 6: _BT601, 9: (0.2627, 0.0593)}
 def is_usual(frame: VideoFrame) -> bool:
     """Whether the two functions below take it."""
     even = frame.width % 2 == frame.height % 2 == 0
-    known = frame.format.name == "yuv420p" and frame.colorspace in _RED_AND_BLUE
+    known = frame.format.name == "yuv420p" and not frame.interlaced_frame and frame.colorspace in _RED_AND_BLUE
     return even and known and bool((loops := native_loops()) and loops.pnen_yuv_is_fast())
 
 

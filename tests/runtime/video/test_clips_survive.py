@@ -190,11 +190,11 @@ def test_other_sources_come_out_as_mp4(name, options):
     assert np.abs(samples(output, "gbrp") - samples(source, "gbrp")).mean() < 3
 
 
-def test_interlacing_and_a_change_of_size_get_notices():
+def test_a_change_of_size_gets_a_notice():
     parts = [make("1.h264", "-flags +ildct+ilme -bf 0"), make("2.h264", "-bf 0", size="128x96")]
     ffmpeg(f"-r 25 -i concat:{'|'.join(parts)} -c copy in.ts")
     output, video, notices = run("in.ts", "mp4")
-    assert (video["width"], len(times(output))) == (96, 20) and "interlaced" in notices and "change size" in notices
+    assert (video["width"], len(times(output))) == (96, 20) and "change size" in notices
 
 
 @pytest.mark.parametrize("suffix", ["mp4", "webm"])

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from clips import ffmpeg, make, needs_ffmpeg, probe, samples
 from numpy.testing import assert_allclose
+from picture_files import box
 
-from pnen_runtime.video import encoders, process_video
+from pnen_runtime.pixels.sizing import resized
+from pnen_runtime.video import encoders, mp4, process_video
 
 pytestmark = needs_ffmpeg
 
@@ -21,8 +23,8 @@ def test_a_clean_aperture_is_applied():
     data = Path(make("in.mov", "-vf setsar=1 -color_primaries bt709 -color_trc bt709 -colorspace bt709")).read_bytes()
     clap = b"clap" + b"".join(n.to_bytes(4, signed=True) for n in (80, 1, 48, 1, 4, 1, -2, 1))
     grown = bytearray(data.replace(b"\0\0\0\x10pasp", (36 + 4).to_bytes(4) + clap + b"\0\0\0\x10pasp"))
-    for box in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"avc1"):
-        at = grown.index(box, grown.rindex(b"moov")) - 4
+    for name in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"avc1"):
+        at = grown.index(name, grown.rindex(b"moov")) - 4
         grown[at : at + 4] = (int.from_bytes(grown[at : at + 4]) + 40).to_bytes(4)
     whole = samples("in.mov", "gray").reshape(-1, 64, 96)
     Path("in.mov").write_bytes(grown)
@@ -50,12 +52,56 @@ def test_closed_captions_are_kept_or_named(codec, output, kept):
 @pytest.mark.parametrize("top", [0, 1])
 def test_the_field_order_is_kept_or_named(top):
     source = make("in.mpg", f"-vf setfield={'bt'[top]}ff -flags +ildct+ilme -top {top} -c:v mpeg2video")
-    assert "field order" not in run(source) + run(source, "out.y4m")
-    for output in ("out.mp4", "out.y4m"):
+    assert "field order" not in run(source) + run(source, "out.y4m") + run(source, "wide.mp4", width=192)
+    for output in ("out.mp4", "out.y4m", "wide.mp4"):
         frames = probe(output, "-show_entries frame=interlaced_frame,top_field_first")["frames"]
         assert {(each["interlaced_frame"], each["top_field_first"]) for each in frames} == {(1, top)}
-    for notices in (run(source, "out.webm"), run(source, width=192)):
-        assert f"field order ({('bottom', 'top')[top]} first)" in notices
+    assert f"field order ({('bottom', 'top')[top]} first)" in run(source, "out.webm")
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"), [("in.y4m", ""), ("in.mkv", "-c:v ffv1"), ("in.mp4", "-flags +ildct -crf 1")]
+)
+def test_fields_are_filtered_apart(name, codec):
+    colours = "'if(mod(Y,2),170,60)':'if(mod(Y,2),100,150)':128"
+    ffmpeg(f'-f lavfi -i "color=s=32x32:d=0.08,geq={colours},setfield=tff" -field_order tt -top 1 {codec} {name}')
+    seen = []
+    run(name, "out.y4m", lambda pixels: seen.append(pixels) or np.roll(pixels, 1, axis=0))
+    assert {pixels.shape for pixels in seen} == {(16, 32, 3)} and np.ptp(seen[0], axis=0).max() < 4
+    assert_allclose(samples("out.y4m", "yuv420p"), samples(name, "yuv420p"), atol=3)
+
+
+def test_enlarged_fields_still_fit_together():
+    ffmpeg('-f lavfi -i "color=s=32x32:d=0.04,geq=30+6*Y:128:128,setfield=tff" -field_order tt in.y4m')
+    run("in.y4m", "out.y4m", lambda pixels: resized(pixels, 4 * len(pixels), 128))
+    assert_allclose(np.diff(samples("out.y4m", "yuv420p")[: 128 * 128 : 128])[24:-24], 1.5, atol=1.6)
+
+
+def test_linear_light_is_filtered_in_the_curve():
+    ffmpeg("-f lavfi -i color=gray:s=32x32:d=0.04 -color_trc linear in.mp4")
+    seen = []
+    run("in.mp4", process=lambda pixels: seen.append(pixels.mean()) or pixels)
+    assert seen == [pytest.approx(0.737, abs=0.01)]
+    assert_allclose(samples("out.mp4", "gray"), samples("in.mp4", "gray"), atol=2)
+
+
+def test_a_stereo_layout_is_named_only_where_it_is_lost():
+    source = make("in.mkv", "-metadata:s:v stereo_mode=left_right")
+    assert run(source, "out.mkv") == "" and probe("out.mkv")["streams"][0]["tags"]["stereo_mode"] == "left_right"
+    assert "stereo layout is left out" in run(source, "out.y4m")
+
+
+def test_ambisonics_and_the_projection_are_kept_or_named():
+    ambisonic = box(b"SA3D", bytes(2) + (1).to_bytes(4) + bytes(2) + b"".join(n.to_bytes(4) for n in (4, 0, 1, 2, 3)))
+    projection = box(b"prhd", bytes(16)) + box(b"equi", bytes(20))
+    spherical = box(b"sv3d", box(b"svhd", bytes(5)) + box(b"proj", projection))
+    with Path(make("in.mp4", "-ac 4", inputs="-f lavfi -i sine=d=0.4")).open("r+b") as file:
+        mp4.add_spatial_boxes(file, {0: (spherical, b""), 1: (ambisonic, b"")})
+    assert run("in.mp4") == "" and ambisonic in Path("out.mp4").read_bytes()
+    video, sound = probe("out.mp4")["streams"]
+    assert (video["side_data_list"][0]["projection"], sound["channels"]) == ("equirectangular", 4)
+    notices = run("in.mp4", "out.mkv")
+    assert "no longer marked as ambisonic" in notices and "360° projection is left out" in notices
 
 
 @pytest.mark.parametrize("suffix", ["mp4", "mov"])
@@ -72,12 +118,11 @@ def test_a_tag_that_the_container_cannot_hold_is_named():
 
 
 @pytest.mark.parametrize("suffix", ["avi", "mkv"])
-def test_latin_1_tags_become_utf_8(suffix):
+def test_tags_pass_through_as_bytes(suffix):
     data = Path(make(f"in.{suffix}", "-metadata title=Caf_-_ -metadata:s:v title=Caf_-_")).read_bytes()
     Path(f"in.{suffix}").write_bytes(data.replace(b"Caf_-_", b"Caf\xe9-\x80"))
     run(f"in.{suffix}", "out.mkv")
-    facts = probe("out.mkv")
-    assert facts["format"]["tags"]["title"] == facts["streams"][0]["tags"]["title"] == "Café-€"
+    assert Path("out.mkv").read_bytes().count(b"Caf\xe9-\x80") == 2
 
 
 @pytest.mark.parametrize(

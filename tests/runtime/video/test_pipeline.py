@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from clips import ffmpeg, make, needs_ffmpeg, probe
+from clips import ffmpeg, make, needs_ffmpeg, probe, samples
 
 from pnen_runtime import PnenError, video
 from pnen_runtime.images.limits import TooManyPixels
-from pnen_runtime.video import reading, writing
+from pnen_runtime.video import encoding, reading
+from pnen_runtime.video.pipes import Pipe
 
 NOISY = "-vf noise=alls=30:allf=t -g 5"
 
@@ -111,6 +112,21 @@ def test_y4m_that_ends_within_a_frame_is_refused():
     refused("in.y4m", "cut short within a frame")
 
 
+@pytest.mark.parametrize("side", [20_000, 60_000])
+def test_a_y4m_header_of_a_vast_size_is_named(side):
+    Path("in.y4m").write_bytes(header := f"YUV4MPEG2 W{side} H{side} F25:1\nFRAME\n".encode())
+    refused("in.y4m", f"{side}×{side} is past the limit")
+    with pytest.raises(PnenError, match="past the limit"):
+        video.process_video(Pipe("standard input", io.BytesIO(header)), Path("out.mp4"), np.copy)
+
+
+@needs_ffmpeg
+def test_a_frame_that_repeats_is_not_run_again():
+    calls = []
+    video.process_video(Path(make("in.y4m", "-r 75")), Path("out.y4m"), lambda x: calls.append(1) or x)
+    assert len(calls) == 10 and np.abs(samples("out.y4m", "gray") - samples("in.y4m", "gray")).max() < 3
+
+
 SHORT_OF_MEMORY = """
 import resource, sys
 from pathlib import Path
@@ -152,7 +168,7 @@ def test_decoding_and_encoding_go_on_while_the_model_works(monkeypatch):
         return pixels
 
     counted(reading.Unpacker, "__call__", decoded)
-    counted(writing.Writer, "write", encoded)
+    counted(encoding.Packer, "__call__", encoded)
     assert video.process_video(Path(make("in.mp4")), Path("out.mp4"), process).frames == 10
 
 

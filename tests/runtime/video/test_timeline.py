@@ -88,10 +88,29 @@ def test_a_part_with_more_or_less_sound_than_pictures_leaves_the_next_in_step(so
     assert_allclose(beeps[[0, -1]], flashes[[0, -1]], atol=0.05)
 
 
-def test_a_picture_that_is_held_while_the_sound_goes_on_is_no_join():
-    held = "-vf setpts=PTS+gte(N\\\\,25)*12/TB -vsync passthrough -bf 0"
-    assert run("ts", part("ts", f"{H264} {held}", 14, 8000, seconds=2)) == ""
-    assert np.diff(times("out.mp4")).max() == pytest.approx(12.04)
+@pytest.mark.parametrize(("b_frames", "sound"), [(0, 14), (3, 14), (0, 0), (3, 0)])
+def test_a_picture_that_is_held_is_no_join(b_frames, sound):
+    held = f"-vf setpts=PTS+gte(N\\\\,25)*12/TB -vsync passthrough -bf {b_frames} -b_strategy 0 -sc_threshold 0"
+    assert run("ts", part("ts", f"{H264} {held}", sound, 8000, seconds=2)) == ""
+    assert_allclose(np.diff(times("out.mp4")), [0.04] * 24 + [12.04] + [0.04] * 24, atol=0.002)
+
+
+@pytest.mark.parametrize(("seconds", "options"), [(6, "-b_strategy 0"), (15, "-b_strategy 0"), (15, "-g 1 -an")])
+def test_a_slide_show_keeps_its_times_and_its_sound_in_step(seconds, options):
+    slides = f"color=s=32x32:r=1/{seconds}:d={6 * seconds},geq=30+30*N:128:128"
+    ffmpeg(f'-f lavfi -i "{slides}" -f lavfi -i sine=d={6 * seconds}:r=8000 {H264} -sc_threshold 0 {options} in.ts')
+    for output in ("out.mp4", "out.y4m"):
+        process_video(Path("in.ts"), Path(output), np.copy)
+        assert_allclose(times(output), np.arange(6) * seconds, atol=0.15)
+        assert_allclose(samples(output, "yuv420p")[::1536], 30 + 30 * np.arange(6), atol=2)
+    assert all(float(stream["start_time"]) < 0.15 for stream in probe("out.mp4")["streams"])
+
+
+def test_y4m_repeats_a_frame_for_as_long_as_it_shows():
+    held = "-vf setpts=PTS+gte(N\\\\,5)*2/TB -vsync passthrough"
+    assert "repeated" in run("mkv", part("mkv", held, 0), output="out.y4m")
+    shown = np.round((samples("out.y4m", "yuv420p")[::1536] - 16) / 3)
+    assert list(shown[:58]) == [0, 1, 2, 3, *[4] * 51, 5, 6, 7] and len(shown) == 75
 
 
 @pytest.mark.parametrize("second", ["-ar 32000", "-c:a ac3", "-ac 2 -mpegts_start_pid 512"])
