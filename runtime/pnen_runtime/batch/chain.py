@@ -1,5 +1,6 @@
 """Engines that run one after the other, as one."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,30 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], None]
 
 
+EngineFacts = tuple[tuple[str, str, str, str | None], ...]
+"""The name, back end, precision and fallback of each model."""
+
+
+@dataclass(frozen=True)
+class ChainSpec:
+    """What to load: each of `sources` with the keywords in `options`, to be called with its `effects`."""
+
+    sources: tuple[str, ...]
+    options: dict[str, Any]
+    effects: Sequence[dict[str, Any]]
+
+    def digest(self) -> str:
+        """It differs where the weights do."""
+        from ..exports.export_files import open_export
+
+        return hashlib.sha256(repr([open_export(source).manifest for source in self.sources]).encode()).hexdigest()
+
+    def load(self) -> "Chain":
+        from .. import load
+
+        return Chain([load(source, **self.options) for source in self.sources], self.effects)
+
+
 @dataclass(frozen=True)
 class Chain:
     """Each engine has its own keywords in `effects`. Between them the pixels are floats, so nothing is rounded."""
@@ -26,6 +51,14 @@ class Chain:
     def at_once(self) -> int:
         """How many frames are worth having under way. Only a plan for frames works on more than one."""
         return 2 if [engine.backend for engine in self.engines] == ["tensorrt"] else 1
+
+    @property
+    def facts(self) -> "EngineFacts":
+        return tuple((engine.name, engine.backend, engine.precision, engine.fallback) for engine in self.engines)
+
+    def close(self) -> None:
+        for engine in self.engines:
+            engine.close()
 
     def without_first(self) -> "Chain":
         return Chain(self.engines[1:], self.effects[1:])

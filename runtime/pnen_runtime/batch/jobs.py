@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from ..errors import PnenError
 from ..images.formats import Format
 from ..images.limits import MAX_PIXELS
 
@@ -36,7 +37,7 @@ class Settings:
     """Text that differs wherever the engine's results would."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Job:
     source: Path | None
     """None is standard input."""
@@ -83,6 +84,11 @@ class Outcome:
     """The time in the engine."""
     frames: int = 1
     """Or pages."""
+    disk_full: bool = False
+
+
+class RunFailed(PnenError):
+    """What is wrong is no one input's fault, and ends the run."""
 
 
 class FileSet:

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from .. import video
 from ..errors import PnenError, first_line
@@ -15,7 +16,7 @@ from ..images.picture import Frames, Picture
 from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
 from .chain import Chain
-from .jobs import FileSet, Job, Outcome, Settings
+from .jobs import FileSet, Job, Outcome, RunFailed, Settings
 from .model import TimedModel, model_for, naming_failures
 from .resizing import at_width, result_size
 from .saving import check_new, check_writable, is_disk_full, save
@@ -40,12 +41,14 @@ def run_jobs(
     settings: Settings | None = None,
     progress: Progress | None = None,
     frame_progress: FrameProgress = lambda job: nullcontext(),
+    make_parts: Callable[[Any], float] | None = None,
 ) -> Generator[Outcome, None, None]:
     """Yield each job's outcome, in order. A bad file fails alone; a full disk, or no engine, raises PnenError.
 
     `get_engine` is called for each picture that can be processed, so a run without one never loads a model.
+    `make_parts` is that of `process_video`.
     """
-    pipeline = _Pipeline(get_engine, settings or Settings(), progress, frame_progress)
+    pipeline = _Pipeline(get_engine, settings or Settings(), progress, frame_progress, make_parts)
     with pipeline.reader, pipeline.writer:  # on Ctrl-C this waits for the file that is being written
         yield from pipeline.run(jobs)
 
@@ -59,13 +62,10 @@ class _Pipeline:
         settings: Settings,
         progress: Progress | None,
         frame_progress: FrameProgress,
+        make_parts: Callable[[Any], float] | None,
     ) -> None:
-        self.get_engine, self.settings, self.progress, self.frame_progress = (
-            get_engine,
-            settings,
-            progress,
-            frame_progress,
-        )
+        self.get_engine, self.settings, self.make_parts = get_engine, settings, make_parts
+        self.progress, self.frame_progress = progress, frame_progress
         self.reader, self.writer = ThreadPoolExecutor(1, "pnen-read"), ThreadPoolExecutor(1, "pnen-write")
         self.reading: Future[Picture | Frames] | None = None
         self.writing: Future[Outcome] | None = None
@@ -81,7 +81,7 @@ class _Pipeline:
                 yield Outcome(job, "failed" if job.problem else "skipped", job.problem)
             elif self.disk_full:
                 yield from self._drain()
-                raise PnenError(f"the disk is full; stopped with {len(jobs) - index} of {len(jobs)} files to go")
+                raise disk_is_full(len(jobs) - index, len(jobs))
             else:
                 yield from self._process(job, next(following))
         yield from self._drain()
@@ -93,7 +93,7 @@ class _Pipeline:
                 size = result_size(before, self.settings) if isinstance(before, Picture) else None
             check_writable(job, before, size)
         except Exception as error:
-            yield from self._drain(_failure(job, error))
+            yield from self._drain(failure(job, error))
             return
         model = model_for(before, self.get_engine(), self.settings.tasks)
         if not isinstance(before, Picture):
@@ -115,7 +115,7 @@ class _Pipeline:
                 after = process_image(before, model, range=self.settings.range)
                 after = at_width(after, self.settings.width).noting(*model.notices, *sidecar_notices(job.source))
         except Exception as error:
-            yield from self._drain(_failure(job, error))
+            yield from self._drain(failure(job, error))
             return
         yield from self._drain()
         self.writing = self.writer.submit(self._write, job, before if job.compare else None, after, model.seconds)
@@ -146,10 +146,12 @@ class _Pipeline:
                 if frames:
                     outcome = run_frames(job, frames, model, self.settings, progress)
                 else:
-                    outcome = run_clip(job, model, self.settings, progress)
+                    outcome = run_clip(job, model, self.settings, progress, make_parts=self.make_parts)
+        except RunFailed:
+            raise
         except Exception as error:
             self.disk_full = is_disk_full(error)
-            return _failure(job, error)
+            return failure(job, error)
         for path in job.files:
             self.written.add(path)
         return replace(outcome, notices=(*model.notices, *outcome.notices))
@@ -159,7 +161,7 @@ class _Pipeline:
             notices = save(job, before, after, self.settings.quality, self.written)
         except Exception as error:
             self.disk_full = self.disk_full or is_disk_full(error)
-            return _failure(job, error)
+            return failure(job, error)
         return Outcome(job, "done", notices=notices, size=after.size, seconds=seconds)
 
     def _drain(self, *then: Outcome) -> Generator[Outcome, None, None]:
@@ -170,7 +172,7 @@ class _Pipeline:
         yield from then
 
 
-def _failure(job: Job, error: Exception) -> Outcome:
+def failure(job: Job, error: Exception) -> Outcome:
     """Whatever a file makes a library raise is that file's failure, and the run goes on."""
     if isinstance(error, PnenError):
         message = f"{error}; --max-pixels raises it" if isinstance(error, TooManyPixels) else str(error)
@@ -178,4 +180,8 @@ def _failure(job: Job, error: Exception) -> Outcome:
         message = f"{job.name}: not enough memory to process it"
     else:
         message = f"{job.name}: unexpected {type(error).__name__}: {first_line(error)}"
-    return Outcome(job, "failed", message)
+    return Outcome(job, "failed", message, disk_full=is_disk_full(error))
+
+
+def disk_is_full(left: int, jobs: int) -> RunFailed:
+    return RunFailed(f"the disk is full; stopped with {left} of {jobs} files to go")

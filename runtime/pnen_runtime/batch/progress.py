@@ -17,9 +17,10 @@ class ProgressBar:
     """Call it as the pipeline's `progress`. A file's share of the bar is its share of the bytes."""
 
     def __init__(self, jobs: Sequence[Job]) -> None:
-        self._numbers = {job: n for n, job in enumerate(job for job in jobs if not job.skip and not job.problem)}
         self._wanted = sys.stderr.isatty()
-        self._starts = list(accumulate(map(_weight, self._numbers), initial=0)) if self._wanted else []
+        shown = (job for job in jobs if self._wanted and not job.skip and not job.problem)
+        self._numbers = {job: number for number, job in enumerate(shown)}
+        self._starts = list(accumulate(map(_weight, self._numbers), initial=0))
         self._bar: Any = None
 
     def __call__(self, job: Job, done: int, tiles: int) -> None:

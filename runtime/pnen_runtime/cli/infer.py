@@ -5,8 +5,9 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections import Counter
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from click import UsageError
 
 from .. import video
 from ..batch.inputs import STREAM
-from ..batch.jobs import Outcome, Settings
+from ..batch.jobs import Job, Outcome, Settings
 from ..batch.progress import ProgressBar
 from ..choices import BACKENDS, PRECISIONS
 from ..images import formats
@@ -30,7 +31,7 @@ from .parsing import Arguments, command, group
 from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds
 
 if TYPE_CHECKING:
-    from ..running.engine import Engine
+    from ..batch.chain import ChainSpec, EngineFacts
 
 _EXAMPLES = f"""models, for --engine:
 {model_list()}
@@ -121,6 +122,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 @_engine("--strict", is_flag=True, help="fail rather than fall back to another file or back end")
 @_engine("--threads", type=POSITIVE, metavar="N", help="CPU threads for the model (default: all)")
 @_engine("--memory", type=POSITIVE, metavar="MIB", help="the memory budget that sets the size of tiles (default: 1024)")
+@_engine("--cluster", metavar="ADDRESS", help="hand the work to the Dask scheduler at tcp://HOST:PORT")
 def _infer(args: Arguments) -> int:
     """Smooth, denoise or enlarge each INPUT, and write the same kind of file. An INPUT is a picture, a video, a
     folder, or - for standard input."""
@@ -129,42 +131,59 @@ def _infer(args: Arguments) -> int:
     jobs = jobs_for(args, models, left_out)
     if (args.start, args.duration) != (None, None) and not any(job.video or job.problem for job in jobs):
         raise UsageError("--start and --duration are for video, and no input is a video")
-    settings, effects = _settings(args, models), models.effects(args.strength, args.wrap)
-    from .. import load
-    from ..batch.chain import Chain
+    if args.cluster and any(not (job.source and (job.output or job.problem)) for job in jobs):
+        raise UsageError("--cluster needs files that the workers see, not standard input or output")
+    from ..batch.chain import ChainSpec
+
+    options = {name: getattr(args, name) for name in ("backend", "precision", "threads", "strict", "memory")}
+    spec = ChainSpec(tuple(models.sources), options, models.effects(args.strength, args.wrap))
+    settings, statuses = _settings(args, models, spec, any(job.video for job in jobs)), Counter[str]()
+    entries: list[dict[str, Any]] = []
+    facts: list[EngineFacts] = []
+    with warnings.catch_warnings(), closing(ProgressBar(jobs)) as bar:
+        warnings.filterwarnings("ignore", module="PIL")  # what matters of damaged metadata gets a notice of our own
+        try:
+            with closing(_run(args.cluster, jobs, spec, settings, bar, facts)) as run:
+                for outcome in run:
+                    statuses[outcome.status] += 1
+                    entries += [_entry(outcome)] if args.json else []
+                    with bar.hidden():
+                        _print_outcome(outcome, args.json)
+        finally:
+            if entries:  # a run that was cut short still says what it did
+                bar.close()
+                print(json.dumps(_report(facts, entries, left_out)))
+
+    if statuses.total() > 1 or statuses["skipped"]:
+        log.info(", ".join(f"{statuses[s]} {s}" for s in ("done", "skipped", "failed") if statuses[s]))
+    return int(statuses["failed"] > 0)
+
+
+def _run(
+    cluster: str | None,
+    jobs: list[Job],
+    spec: "ChainSpec",
+    settings: Settings,
+    bar: ProgressBar,
+    facts: "list[EngineFacts]",
+) -> Generator[Outcome, None, None]:
+    if cluster:
+        from ..cluster.running import run_on_cluster
+
+        yield from run_on_cluster(cluster, jobs, spec, settings, bar, bar.frames, facts)
+        return
     from ..batch.pipeline import run_jobs
 
-    engines: list[Engine] = []
-    outcomes: list[Outcome] = []
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", module="PIL")  # what matters of damaged metadata gets a notice of our own
-        bar = stack.enter_context(closing(ProgressBar(jobs)))
-
-        @cache
-        def get_engine() -> Chain:
-            options = {name: getattr(args, name) for name in ("backend", "precision", "threads", "strict", "memory")}
-            engines.extend(stack.enter_context(load(source, **options)) for source in models.sources)
-            return Chain(engines, effects)
-
-        run = run_jobs(jobs, get_engine, settings, bar, bar.frames)
-        try:
-            for outcome in stack.enter_context(closing(run)):
-                outcomes.append(outcome)
-                with bar.hidden():
-                    _print_outcome(outcome, args.json)
-        finally:
-            if args.json and outcomes:  # a run that was cut short still says what it did
-                bar.close()
-                print(json.dumps(_report(engines, outcomes, left_out)))
-
-    statuses = [outcome.status for outcome in outcomes]
-    if len(statuses) > 1 or "skipped" in statuses:
-        log.info(", ".join(f"{statuses.count(s)} {s}" for s in ("done", "skipped", "failed") if s in statuses))
-    return int("failed" in statuses)
+    get_engine = cache(spec.load)
+    try:
+        yield from run_jobs(jobs, get_engine, settings, bar, bar.frames)
+    finally:
+        if get_engine.cache_info().currsize:
+            facts.append(get_engine().facts)
+            get_engine().close()
 
 
-def _settings(args: Arguments, models: Models) -> Settings:
+def _settings(args: Arguments, models: Models, spec: "ChainSpec", has_clips: bool) -> Settings:
     if args.range:
         from ..images.tones.ranges import checked_range
 
@@ -178,7 +197,7 @@ def _settings(args: Arguments, models: Models) -> Settings:
         *(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale, models.tasks),
         start=args.start or 0,
         duration=args.duration or math.inf,
-        identity=repr((models.digest, args.strength, args.wrap, args.backend, args.precision, args.memory)),
+        identity=repr((spec.digest(), spec.effects, args.backend, args.precision, args.memory)) if has_clips else None,
     )
 
 
@@ -193,27 +212,31 @@ def _print_outcome(outcome: Outcome, as_json: bool) -> None:
         sys.stdout.buffer.flush()
 
 
-def _report(engines: Sequence["Engine"], outcomes: Sequence[Outcome], left_out: dict[Path, str]) -> dict[str, Any]:
-    def entry(outcome: Outcome) -> dict[str, Any]:
-        job, exists, (width, height) = outcome.job, outcome.status != "failed", outcome.size or (None, None)
-        return {
-            "input": str(job.source or STREAM),
-            "output": str(job.output) if exists else None,
-            "comparison": str(job.comparison) if exists and job.compare else None,
-            "status": outcome.status,
-            "error": outcome.error,
-            "notices": outcome.notices,
-            "width": width,
-            "height": height,
-            "frames": outcome.frames if outcome.status == "done" else None,
-            "seconds": outcome.seconds and round(outcome.seconds, 4),
-        }
+def _entry(outcome: Outcome) -> dict[str, Any]:
+    job, exists, (width, height) = outcome.job, outcome.status != "failed", outcome.size or (None, None)
+    return {
+        "input": str(job.source or STREAM),
+        "output": str(job.output) if exists else None,
+        "comparison": str(job.comparison) if exists and job.compare else None,
+        "status": outcome.status,
+        "error": outcome.error,
+        "notices": outcome.notices,
+        "width": width,
+        "height": height,
+        "frames": outcome.frames if outcome.status == "done" else None,
+        "seconds": outcome.seconds and round(outcome.seconds, 4),
+    }
+
+
+def _report(facts: "list[EngineFacts]", entries: list[dict[str, Any]], left_out: dict[Path, str]) -> dict[str, Any]:
+    def every(field: int, separator: str) -> str | None:
+        return separator.join(dict.fromkeys(filter(None, (model[field] for each in facts for model in each)))) or None
 
     return {
-        "engine": ",".join(engine.name for engine in engines) or None,
-        "backend": ",".join(dict.fromkeys(engine.backend for engine in engines)) or None,
-        "precision": ",".join(dict.fromkeys(engine.precision for engine in engines)) or None,
-        "fallback": "; ".join(filter(None, (engine.fallback for engine in engines))) or None,
-        "files": [entry(outcome) for outcome in outcomes],
+        "engine": ",".join(name for name, *_ in facts[0]) if facts else None,
+        "backend": every(1, ","),
+        "precision": every(2, ","),
+        "fallback": every(3, "; "),
+        "files": entries,
         "left_out": [{"input": str(path), "reason": reason} for path, reason in left_out.items()],
     }

@@ -1,6 +1,5 @@
 """From the --engine and --strength of `pnen-infer` to its models."""
 
-import hashlib
 import math
 import os
 from collections.abc import Sequence
@@ -50,11 +49,6 @@ class Models:
     @property
     def tasks(self) -> tuple[str, ...]:
         return tuple(export.manifest.model.task for export in self._exports)
-
-    @property
-    def digest(self) -> str:
-        """It differs where the weights do."""
-        return hashlib.sha256(repr([export.manifest for export in self._exports]).encode()).hexdigest()
 
     def effects(self, strength: float, wrap: bool) -> list[dict[str, Any]]:
         """The keywords for each. The strength is for those that have one, and must suit them."""

@@ -69,7 +69,7 @@ class Parts:
     """
 
     def __init__(self, source: Path, output: Path, recipe: Recipe, patience: float) -> None:
-        self.folder, self._source, self._output, self._recipe = folder_for(output), source, output, recipe
+        self.folder, self._source, self.output, self._recipe = folder_for(output), source, output, recipe
         self._patience, self._opened, self._lock = patience, time.monotonic(), threading.Lock()
         self._unnamed: dict[int, IO[bytes]] = {}
 
@@ -77,7 +77,7 @@ class Parts:
     def key(self) -> str:
         with self._source.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256")
-        digest.update(repr((self._recipe, self._output.suffix.lower(), __version__, av.__version__)).encode())
+        digest.update(repr((self._recipe, self.output.suffix.lower(), __version__, av.__version__)).encode())
         return digest.hexdigest()[:16]
 
     def _part(self, number: int) -> Path:
@@ -120,8 +120,8 @@ class Parts:
             self._frame(stamp).unlink(missing_ok=True)
 
     def new_part(self) -> "PartFile":
-        self._output.parent.mkdir(parents=True, exist_ok=True)
-        return PartFile(tempfile.TemporaryFile(dir=self._output.parent))
+        self.output.parent.mkdir(parents=True, exist_ok=True)
+        return PartFile(tempfile.TemporaryFile(dir=self.output.parent))
 
     def add(self, number: int, part: "PartFile", summary: Summary, at_once: bool) -> None:
         with self._lock:

@@ -1,0 +1,1 @@
+"""`pnen-infer --cluster`: pictures and the parts of clips, handed to the workers of a Dask scheduler."""
