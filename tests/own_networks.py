@@ -1,9 +1,12 @@
 """Networks as users write them: in the shapes of well-known ones, and drawn at random."""
 
 import random
+import warnings
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+from tiny import planes
 from torch import nn
 
 from pnen_training import PyramidNonLocalBlock
@@ -109,8 +112,8 @@ class Function(nn.Module):
         super().__init__()
         self.function, self.parts = function, nn.ModuleList(parts)
 
-    def forward(self, x):
-        return self.function(x, *self.parts)
+    def forward(self, x, *more):
+        return self.function(x, *more, *self.parts)
 
 
 def _convolution(rng, width):
@@ -185,3 +188,21 @@ def random_network(seed, widths=(4, 6, 18)):
         body = nn.Sequential(*run(), _level(rng, width, body))
     ends = conv(channels, width, rng.choice([1, 3, 5])), conv(width, channels * scale**2)
     return nn.Sequential(ends[0], body, ends[1], nn.PixelShuffle(scale)).eval(), channels
+
+
+def write_onnx(module, path="theirs.onnx", shape=(1, 3, 41, 53), opset=17, axes=(2, 3), dtype=torch.float32, more=None):
+    """As most published graphs were written. `more` has the further inputs by name."""
+    more = more or {}
+    with warnings.catch_warnings(action="ignore"):
+        sides = {axis: f"side{axis}" for axis in axes}
+        varying = {"lq": sides} | {name: sides for name, x in more.items() if x.shape[2:] == shape[2:]}
+        inputs, names = (torch.rand(shape).to(dtype), *more.values()), ["lq", *more]
+        torch.onnx.export(
+            module.eval(), inputs, path, opset_version=opset, dynamo=False, input_names=names, dynamic_axes=varying
+        )
+    return Path(path)
+
+
+@torch.no_grad()
+def in_pytorch(module, image, *more):
+    return module.eval()(torch.from_numpy(planes(image)), *more)[0].permute(1, 2, 0).numpy()

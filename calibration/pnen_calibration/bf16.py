@@ -1,12 +1,15 @@
 """The worst simulated PSNR in BF16, which stands in for the gate where the CPU has no BF16."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import pairwise
 
 import torch
 
 from pnen_runtime.exports.spec import INPUT
 
 from .layers import LayerGraph
+from .samples import CONTRASTS, Samples, Trial, fainter
 from .search import MARGIN_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
@@ -14,6 +17,8 @@ IMAGE_CHANNELS = 4
 """As in runtime/c/kernels/onnxruntime/conv_nodes.c."""
 NEAR_MISS_DB = 10.0
 """Further below its gate, BF16 would keep too few layers to be worth the search."""
+PATTERN_MARGIN_DB = 2.0
+"""The patterns are few and small, and others do a little worse."""
 
 
 def openvino_score(judge: Judge) -> float:
@@ -21,28 +26,42 @@ def openvino_score(judge: Judge) -> float:
     return judge.worst(Precisions(half=frozenset(judge.graph.layers), half_type=torch.bfloat16))[0]
 
 
+def contrast_limit(graph: LayerGraph, patterns: Samples, min_psnr: float, lags: Mapping[str, int]) -> float:
+    """The highest of `CONTRASTS` up to which the patterns pass. Above it, libpnen's kernels run a picture in FP32."""
+    rounded = _rounded(graph, lags, _convolutions(graph))
+    for passed, limit in pairwise(CONTRASTS):
+        judge = Judge(graph, {name: Trial(fainter(image, limit)) for name, image in patterns.items()})
+        if judge.worst(rounded)[0] < min_psnr + PATTERN_MARGIN_DB:
+            return passed
+    return CONTRASTS[-1]
+
+
+def kernel_score(judge: Judge, lags: Mapping[str, int]) -> float:
+    """It rounds as libpnen's BF16 paths do, bar the softmax weights."""
+    return judge.worst(_rounded(judge.graph, lags, _convolutions(judge.graph)))[0]
+
+
 def choose_for_kernels(judge: Judge, min_psnr: float, lags: Mapping[str, int]) -> tuple[frozenset[str], float]:
-    """The layers that must stay in FP32 for libpnen's BF16 paths to pass, and the score then.
-
-    It rounds as they do, bar the softmax weights. Layers that read or write a few planes are in FP32 anyway.
-    """
-    layers = judge.graph.layers.values()
-    on_colours = _attention_on_colours(judge.graph)
-    attention = frozenset(layer.name for layer in layers if layer.op == "attention") - on_colours
-    convolutions = [
-        layer.name for layer in layers if layer.op == "conv" and min(layer.options["weight"].shape[:2]) > IMAGE_CHANNELS
-    ]
-
-    def reduce(names: Sequence[str]) -> Precisions:
-        return Precisions(bf16_operands=attention.union(names), lags=lags)
-
-    score = judge.worst(reduce(convolutions))[0]
+    """The layers that must stay in FP32 for libpnen's BF16 paths to pass, and the score then."""
+    graph, score = judge.graph, kernel_score(judge, lags)
+    on_colours, convolutions = _attention_on_colours(graph), _convolutions(graph)
     if not min_psnr - NEAR_MISS_DB < score < min_psnr + MARGIN_DB:
         return on_colours, score
-    kept, better = keep_what_passes(judge, convolutions, reduce, min_psnr)
+    kept, better = keep_what_passes(judge, convolutions, partial(_rounded, graph, lags), min_psnr)
     if better < max(min_psnr, score):
         return on_colours, score
     return on_colours | set(convolutions).difference(kept), better
+
+
+def _convolutions(graph: LayerGraph) -> list[str]:
+    """Those that read or write a few planes are in FP32 anyway."""
+    layers = graph.layers.values()
+    return [x.name for x in layers if x.op == "conv" and min(x.options["weight"].shape[:2]) > IMAGE_CHANNELS]
+
+
+def _rounded(graph: LayerGraph, lags: Mapping[str, int], convolutions: Sequence[str]) -> Precisions:
+    attention = frozenset(x.name for x in graph.layers.values() if x.op == "attention") - _attention_on_colours(graph)
+    return Precisions(bf16_operands=attention.union(convolutions), lags=lags)
 
 
 def _attention_on_colours(graph: LayerGraph) -> frozenset[str]:

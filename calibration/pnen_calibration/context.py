@@ -4,7 +4,6 @@ The receptive field is several hundred pixels, but its outer part counts for alm
 add half again to the time of a large image.
 """
 
-import logging
 import math
 from bisect import bisect_left
 from collections.abc import Callable
@@ -22,8 +21,6 @@ from .layers.geometry import alignment, reach
 from .samples import Trial
 from .simulation import simulate
 
-log = logging.getLogger("pnen")
-
 BORDER_PSNR = 55.0
 """What the pixels right beside a tile's border must reach. The rest of the tile is far closer."""
 WORTH_EXACTNESS = 1.25
@@ -40,14 +37,14 @@ Run = Callable[[NDArray[np.float32]], NDArray[np.float32]]
 """H×W×C to sH×sW×C."""
 
 
-def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Strength | None = None) -> int:
-    """The least multiple of the graph's alignment that hides a cut through `photo`, across it and down it."""
+def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Strength | None = None) -> int | None:
+    """The least multiple of the graph's alignment that hides a cut through `photo`, across and down; or None."""
     align, furthest = alignment(graph), reach(graph) + FEATHER
     half = align * math.ceil(min(furthest, max(FURTHEST, 3 * align)) / align)
     length = int(np.clip(min(furthest // 2, CUT_WORK / (2 * half * max(1, graph.work))), *CUT_LENGTHS))
     enough = least_context(partial(simulate, graph), photo, align, half, length, strength)
     if half == enough < furthest:
-        log.warning("the network reaches further than %d pixels, so tiles may differ from the whole image", half)
+        return None
     return half if furthest <= half <= WORTH_EXACTNESS * enough else enough
 
 

@@ -23,6 +23,9 @@ Samples = dict[str, NDArray[np.float32]]
 MAX_IMAGES = 16
 CROP = 256
 STRETCHED_CROP = 128
+PATTERN_SIDE = 32
+CONTRASTS = (0.025, 0.05, 0.1, 1.0)
+"""The limits on `contrast` that a graph may set for BF16. Photos have about 0.005, and 0.07 with noise of σ 50."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,37 @@ def built_in(task: Task, channels: int) -> Samples:
         "noise": rng.random((48, 48, channels)),
         "chequerboard": np.repeat(squares[..., None], channels, axis=2),
     }
+    for name, pattern in list(patterns(whole).items())[:3]:
+        samples |= {name: pattern, f"faint {name}": fainter(pattern, CONTRASTS[0])}
     return {name: np.ascontiguousarray(image, np.float32) for name, image in samples.items()}
+
+
+def is_photo(name: str) -> bool:
+    """Whether a built-in sample, or a trial of it, is part of the photo."""
+    return name.startswith("photo")
+
+
+def patterns(photo: NDArray[np.float32]) -> Samples:
+    """Fine patterns of black and white, on which BF16 does worst."""
+    rows, cols = np.indices((PATTERN_SIDE, PATTERN_SIDE, photo.shape[2]))[:2]
+    order = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]])
+    found = {
+        "ordered dither": middle(photo, PATTERN_SIDE).mean(2, keepdims=True) > (order[rows % 4, cols % 4] + 0.5) / 16,
+        **{f"{side}-pixel squares": (rows // side + cols // side) % 2 for side in (1, 2, 3, 4)},
+        "random dither": np.random.default_rng(0).integers(0, 2, (PATTERN_SIDE, PATTERN_SIDE))[rows, cols],
+    }
+    return {name: image.astype(np.float32) for name, image in found.items()}
+
+
+def contrast(image: NDArray[np.float32]) -> float:
+    """The mean squared step to the next pixel, across and down, in the channel where it is largest."""
+    steps = sum(np.square(np.diff(image, axis=axis)).sum((0, 1)) for axis in (0, 1))
+    return float(np.max(steps)) / (2 * image.shape[0] * image.shape[1])
+
+
+def fainter(image: NDArray[np.float32], limit: float) -> NDArray[np.float32]:
+    """`image`, shrunk about mid-grey until its contrast is just below `limit`."""
+    return Trial.stretched(image, min(1.0, (0.95 * limit / max(contrast(image), 1e-9)) ** 0.5)).image
 
 
 def from_folder(folder: Path, channels: int) -> Samples:

@@ -1,5 +1,6 @@
 """Finding the fewest layers that must give up a reduced precision for it to pass its gate."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -33,6 +34,12 @@ class Judge:
     def __init__(self, graph: LayerGraph, trials: Mapping[str, Trial]) -> None:
         self.graph, self.trials = graph, trials
         self._references = {name: trial.shrunk(simulate(graph, trial.image)) for name, trial in trials.items()}
+
+    def among(self, wanted: Callable[[str, Trial], bool]) -> "Judge":
+        """The same on some of the trials, or on all if none is wanted."""
+        fewer = copy.copy(self)
+        fewer.trials = {name: trial for name, trial in self.trials.items() if wanted(name, trial)} or self.trials
+        return fewer
 
     def worst(self, precisions: Precisions) -> tuple[float, str]:
         """The lowest PSNR, which is -inf for NaN, and the sample that has it."""

@@ -63,7 +63,7 @@ def simulate(
 ) -> NDArray[np.float32]:
     """H×W×C to sH×sW×C."""
     units = [graph.units(length) for length in image.shape[:2]]
-    values = {INPUT: graph.padded(torch.from_numpy(image)[None].permute(0, 3, 1, 2))}
+    values = {INPUT: graph.sizes.padded(torch.from_numpy(image)[None].permute(0, 3, 1, 2))}
     last_readers = graph.last_readers()
     for name, layer in graph.layers.items():
         if name != INPUT:

@@ -2,7 +2,6 @@
 
 import logging
 import platform
-import sys
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -17,11 +16,12 @@ from pnen_calibration import samples as sample_images
 from pnen_runtime.backends.session import onnxruntime
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.shipped import resolve
-from pnen_runtime.running.arrays import run_tiled
+from pnen_runtime.exports.spec import Setting
 from pnen_runtime.version import __version__
 from pnen_training.models.network import Network
 
 from .checking.gate import Gate, blocks_export, gates, without_blow_ups
+from .checking.large_sizes import check_large_sizes
 from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
 from .package.staging import stage
@@ -31,9 +31,8 @@ from .request import Request, Result
 from .routes.layered import LayeredRoute
 from .routes.plain import PlainRoute, plain_graph
 from .routes.route import Route
-from .sources.source import Source, from_file, from_module
-from .sources.theirs.ranges import notice_range
-from .sources.tracing import Hints, Hopeless, plain_pytorch, trace, verify
+from .sources.source import Source, from_file, from_module, hints_of
+from .sources.tracing import Hopeless, plain_pytorch, trace, verify
 
 log = logging.getLogger("pnen")
 
@@ -59,14 +58,12 @@ def _export(source: Source, request: Request) -> Result:
     route, how = _choose_route(source, request)
     request, reference = _within_reach(request, source, route), partial(_reference, source, route)
     try:
-        spec = route.describe(source.task, request.context)
+        settings = tuple(Setting(*setting) for setting in request.settings.items())
+        spec = replace(route.describe(source.task, request.context), settings=settings)
     except ValueError as error:
         raise PnenError(str(error)) from error
     if request.frames:
         check_size(request.frames, spec)
-    if not (source.model or request.value_range):
-        run = partial(run_tiled, reference, spec, max_pixels=sys.maxsize)
-        notice_range(run, sample_images.photo(source.task, spec.channels), spec.scale, source.name)
     usable = partial(without_blow_ups, spec=spec, reference=reference, name=source.name)
     extremes = usable(sample_images.built_in(source.task, spec.channels))
     samples = usable(sample_images.from_folder(request.images, spec.channels)) if request.images else extremes
@@ -86,6 +83,9 @@ def _export(source: Source, request: Request) -> Result:
                 raise PnenError(route.explain(outcome, manifest, staged))
             checked.append(outcome.variant)
         manifest = replace(manifest, variants=tuple(checked))
+        in_bf16 = [variant.check.trusted for variant in checked if variant.precision == "bf16"]
+        if in_bf16 and not (any(in_bf16) or request.images) and drafts.bf16_on_photos() >= limits["bf16"]:
+            log.warning("BF16 fails the gate only on the built-in test patterns; --images with your own may admit it")
         if not route.known_fastest:
             manifest = by_speed(manifest, staged.folder)
         if request.frames:
@@ -98,25 +98,32 @@ def _export(source: Source, request: Request) -> Result:
 
 def _choose_route(source: Source, request: Request) -> tuple[Route, str]:
     """Our layers if they can hold the network, and else its plain graph; with which it is, and why, in words."""
-    hints = Hints(request.channels or (source.onnx.channels if source.onnx else None), request.scale, request.multiple)
+    hints, ours = hints_of(request, source.onnx), isinstance(source.model, Network)
+
+    def checked(route: Route) -> Route:
+        if not (ours or route.sizes.fixed or (source.onnx and isinstance(route, PlainRoute))):
+            check_large_sizes(source, route.run, route.channels, route.scale, route.sizes)
+        return route
+
     try:
         graph = trace(source.network(), hints)
         if source.onnx:
             verify(source, graph)
+        route = checked(LayeredRoute(graph, source.config.tiles_well, ours))
     except Hopeless:
         raise
     except PnenError as error:
         try:
-            route = PlainRoute(plain_graph(source, hints), source.config.tiles_well)
+            route = checked(PlainRoute(plain_graph(source, hints, request.settings), source.config.tiles_well))
         except PnenError as second:
             if str(second) == str(error):
                 raise
             raise PnenError(f"{error}; nor does a plain graph serve: {second}") from error
         log.info("%s takes the plain route, without our kernels: %s", source.name, error)
         return route, f"plain: {error}"
-    if not isinstance(source.model, Network):
+    if not ours:
         log.info("%s takes the route through our layers, which hold all of it, and gets our kernels", source.name)
-    return LayeredRoute(graph, source.config.tiles_well), "layers"
+    return route, "layers"
 
 
 def _within_reach(request: Request, source: Source, route: Route) -> Request:
@@ -133,7 +140,7 @@ def _within_reach(request: Request, source: Source, route: Route) -> Request:
 def _reference(source: Source, route: Route, batch: NDArray[np.float32]) -> NDArray[np.float32]:
     """The network itself, on an image that is padded as the graphs pad it."""
     height, width = (length * route.scale for length in batch.shape[2:])
-    return source.result(route.padded(torch.tensor(batch)))[:, :, :height, :width].float().numpy()
+    return source.result(route.sizes.padded(torch.tensor(batch)))[:, :, :height, :width].float().numpy()
 
 
 def _about(source: Source) -> dict[str, object]:

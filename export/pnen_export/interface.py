@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
@@ -48,6 +49,10 @@ def export(
     multiple: int | None = None,
     context: int | None = None,
     value_range: tuple[float, float] | None = None,
+    output_range: tuple[float, float] | None = None,
+    module: str | None = None,
+    take: str | int | None = None,
+    settings: Mapping[str, float] | None = None,
 ) -> Path:
     """Export a module, a file of weights, an ONNX file or a shipped model, check it, and return its manifest's path.
 
@@ -55,8 +60,8 @@ def export(
     `output` "out/mine" writes `out/mine.json`, `out/mine.onnx` and so on. If it is a folder or ends in a slash, the
     files go into it, named for the checkpoint or the module's class. The default is beside the checkpoint.
 
-    The keywords are the flags of `pnen-export`. `value_range` is `--range`, for a network whose pixels are not in
-    [0, 1]. `channels`, `scale`, `multiple` and `context` are found by trying the model, unless you give them:
+    The keywords are the flags of `pnen-export`. `value_range` is `--range`, and `settings` maps each name of `--set`
+    to its value. `channels`, `scale`, `multiple` and `context` are found by trying the model, unless you give them:
     `multiple` is what an image's sides are padded to, and `context` the pixels that a tile reads beyond its part.
     `frames` is a width and a height, as `(1920, 1080)` or "1920x1080".
     Raises PnenError for what cannot be exported, and leaves an earlier export as it was.
@@ -67,10 +72,14 @@ def export(
             raise ValueError(f"{name} must be a whole number from 1 up, got {value!r}")
     if min_psnr is not None and not 0 < min_psnr < math.inf:
         raise ValueError(f"min_psnr must be above 0, got {min_psnr!r}")
-    if value_range is not None and not (
-        len(value_range) == 2 and -math.inf < value_range[0] < value_range[1] < math.inf
-    ):
-        raise ValueError(f"value_range must be a lowest and a higher value, got {value_range!r}")
+    for name, ends in {"value_range": value_range, "output_range": output_range}.items():
+        if ends is not None and not (len(ends) == 2 and -math.inf < ends[0] < ends[1] < math.inf):
+            raise ValueError(f"{name} must be a lowest and a higher value, got {ends!r}")
+    settings = {key: float(value) for key, value in (settings or {}).items()}
+    if not all(key and isinstance(key, str) and math.isfinite(value) for key, value in settings.items()):
+        raise ValueError(f"settings must map names to finite numbers, got {settings!r}")
+    if module and isinstance(model, nn.Module):
+        raise ValueError("module names the class of a file of weights, so model must be that file")
     if calibration not in CALIBRATIONS:
         raise ValueError(f"calibration must be {' or '.join(CALIBRATIONS)}, got {calibration!r}")
     if attention not in (None, *SCOPES):
@@ -98,8 +107,15 @@ def export(
     request = Request(
         source, folder, fp16, int8, calibration, _path(images), min_psnr, attention, plan, name_of_files, **sizes
     )
-    request = replace(request, value_range=None if value_range is None or tuple(value_range) == (0, 1) else value_range)
-    request = replace(request, frames=None if frames is None else _frame_size(frames))
+    request = replace(
+        request,
+        value_range=value_range and (value_range[0], value_range[1]),
+        output_range=output_range and (output_range[0], output_range[1]),
+        module=module,
+        take=None if take is None else str(take),
+        settings=settings,
+        frames=None if frames is None else _frame_size(frames),
+    )
     with on_device(device):
         result = export_module(model, request) if isinstance(model, nn.Module) else export_checkpoint(request)
     if triton is not None:

@@ -1,7 +1,7 @@
 """What an export is asked for, and what it reports."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,13 +36,20 @@ class Request:
     multiple: int | None = None
     context: int | None = None
     value_range: tuple[float, float] | None = None
-    """Black and white as the network has them, if not 0 and 1."""
+    """Black and white as the network has them. Without this and `output_range`, they are found by trying it."""
+    output_range: tuple[float, float] | None = None
+    module: str | None = None
+    """FILE.py:NAME, the class that the source's weights belong to."""
+    take: str | None = None
+    """The name or place of the output that is the picture."""
+    settings: Mapping[str, float] = field(default_factory=dict)
+    """The numbers that the network takes beside the picture."""
     frames: tuple[int, int] | None = None
     """The width and height of the frames that get a graph and a plan of their own."""
 
     def destination(self, source: Path, checkpoint_sha256: str | None) -> Path:
         """Beside the source, but never inside the package."""
-        if self.output or source.parent != FOLDER:
+        if self.output or source.parent.parent != FOLDER:
             return self.output or source.parent
         here = Path(f"{source.stem}.json")
         if here.exists() and read_manifest(here).about.get("checkpoint_sha256") != checkpoint_sha256:

@@ -7,7 +7,6 @@ import torch
 from onnx.reference import ReferenceEvaluator
 from tiny import lively, noise, planes
 
-from pnen_calibration import ranges as ranges_module
 from pnen_calibration.bf16 import choose_for_kernels
 from pnen_calibration.fp16 import choose_fp16
 from pnen_calibration.int8 import choose_int8
@@ -120,16 +119,6 @@ def test_calibration_covers_the_stretched_range_and_judges_errors_after_shrinkin
     as_seen, as_computed = (Judge(graph, {"a": trial}).worst(half)[0] for trial in (weak, Trial(weak.image)))
     assert as_computed - as_seen == pytest.approx(20 * np.log10(4), abs=0.1)
     assert list(trials(SAMPLES, Strength(0.25, 4, 1, mixes=True)))[2:] == ["a at strength 4", "b at strength 4"]
-
-
-def test_ranges_are_cached_by_weights_and_images(monkeypatch):
-    graph = trace(lively(seed=7))
-    first, runs = measure_ranges(graph, TRIALS), []
-    monkeypatch.setattr(ranges_module, "simulate", lambda *arguments, **options: runs.append(1))
-    assert measure_ranges(graph, TRIALS) == first and not runs
-    measure_ranges(graph, {"a": TRIALS["a"]})
-    measure_ranges(trace(lively(seed=8)), TRIALS)
-    assert len(runs) == 3
 
 
 @pytest.mark.parametrize("between", ["FLOAT", "FLOAT16"])

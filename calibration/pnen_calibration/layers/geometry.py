@@ -81,15 +81,3 @@ def _radius(layer: Layer, axis: int) -> int:
         return abs(layer.options["before"][axis](0))
     window = OPERATORS[layer.op].window(layer.options, axis)
     return max(window.before, window.span - 1 - window.before, window.spread > 1)
-
-
-def stretching_layer(graph: LayerGraph) -> Layer | None:
-    """The first resizing whose grid hangs on the size of the whole image, so that a tile's result is shifted."""
-    units = LONGEST * alignment(graph) // graph.multiple
-    for layer in graph.layers.values():
-        if layer.op == "resize":
-            source = graph.layers[layer.inputs[0]]
-            factors = {Fraction(new(units), old(units)) for new, old in zip(layer.size, source.size, strict=True)}
-            if layer.options["align_corners"] or factors != {layer.zoom / source.zoom}:
-                return layer
-    return None

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from pnen_runtime.exports.spec import INPUT
-from pnen_training.models.foreign import mirrored
+from pnen_training.models.sizes import SizeRule
 
 from .formulas import Formula
 from .operators import CONVOLUTIONS, OPERATORS
@@ -51,17 +50,17 @@ class LayerGraph:
     layers: dict[str, Layer]
     """In order of execution, from `INPUT` to the result."""
     scale: int
-    multiple: int
-    """The input is first padded to a multiple of this with its last pixels, and the result cropped to match."""
-    least: int = 1
-    """It is also padded to at least this many times `multiple`."""
-    mirrors: bool = False
-    """The padding is the image's reflection, as far as that goes."""
+    sizes: SizeRule
+    """The input is first padded by this rule, and the result cropped to match."""
+
+    @property
+    def multiple(self) -> int:
+        return self.sizes.multiple
 
     @property
     def pads_simply(self) -> bool:
         """As libpnen's operators can by themselves."""
-        return self.least == 1 and not self.mirrors
+        return self.units(1) == 1 and not self.sizes.mirrors
 
     @property
     def output(self) -> str:
@@ -69,13 +68,7 @@ class LayerGraph:
 
     def units(self, length: int) -> int:
         """How many times `multiple` a side of the input is padded to."""
-        return max(self.least, -(-length // self.multiple))
-
-    def padded(self, batch: Tensor) -> Tensor:
-        bottom, right = (self.units(length) * self.multiple - length for length in batch.shape[2:])
-        if self.mirrors:
-            return mirrored(batch, bottom, right)
-        return F.pad(batch, (0, right, 0, bottom), mode="replicate") if bottom or right else batch
+        return self.sizes.side(length) // self.multiple
 
     def run(self, batch: Tensor) -> Tensor:
         """The result in FP32, for an N×C×H×W input that needs no padding."""

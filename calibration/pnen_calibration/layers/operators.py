@@ -58,7 +58,7 @@ class Operator:
     @property
     def per_pixel(self) -> bool:
         """It reads no other pixel than its own, so the order of the axes does not matter."""
-        return self.window is _one_pixel and not (self.elastic or self.attends or self.reads_all)
+        return self.window is _one_pixel and not (self.elastic or self.attends or self.reads_all or self.pools)
 
 
 def _padded(x: Tensor, pads: Sequence[int], mode: str = "constant", value: float | None = None) -> Tensor:
@@ -151,6 +151,8 @@ OPERATORS = {
     "sigmoid": Operator(torch.sigmoid, "Sigmoid"),
     "softplus": Operator(F.softplus, "Softplus"),
     "tanh": Operator(torch.tanh, "Tanh"),
+    # A number that the user may change for each run. Its input only says how many images there are.
+    "setting": Operator(lambda x, key, value: x.new_full((len(x), 1, 1, 1), value), pools=True),
     # Along the channels.
     "concat": Operator(lambda *parts: torch.cat(parts, 1)),
     "channels": Operator(lambda x, start, stop: x[:, start:stop]),

@@ -64,9 +64,9 @@ def judged(variant: Variant, min_psnr: float | None = None) -> Variant:
         if (variant.backend, variant.precision) == ("cpu", "bf16") and check.simulated_psnr is not None:
             worst = min(worst, check.simulated_psnr)
         check = replace(check, status=PASSED if worst >= (check.min_psnr or 0) else FAILED)
-    # An older release would report a failed variant as a fallback, and this one came unasked.
-    ruled_on = variant.backend == "webgpu" and check.status != NOT_VALIDATED
-    return replace(variant, check=check, auto=check.status == PASSED if ruled_on else variant.auto)
+    # OpenVINO gets INT8 wrong on some networks, which no simulation shows.
+    needs_measuring = (variant.backend, variant.precision) == ("openvino", "int8")
+    return replace(variant, check=check, auto=check.status == PASSED if needs_measuring else variant.auto)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import click
 from click import UsageError
@@ -15,15 +14,20 @@ from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE, SIZE
 from pnen_runtime.threads import share_the_cpu
 from pnen_training.choices import SCOPES
 
-if TYPE_CHECKING:
-    from ..request import Result
-
 EXAMPLES = """examples:
   pnen-export --ckpt l0.pt --fp16
   pnen-export --ckpt l0 --int8 --images photos -o out
   pnen-export --ckpt 4x_published.pth --fp16         with the extra [import]
+  pnen-export --ckpt mine.pth --module net.py:Net    runs net.py
   pnen-export --from l0 --frames 1920x1080 -o out    for video on a GPU
   pnen-export --from l0.json --require-tensorrt      on the target machine, without torch"""
+
+_CHANGE_THE_GRAPHS = {
+    "value_range": "--range",
+    "output_range": "--output-range",
+    "settings": "--set",
+    **{name: f"--{name}" for name in ("attention", "calibration", "module", "take", "multiple")},
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +35,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return console.invoke(_export, argv)
 
 
-_files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
+def _settings(context: click.Context, option: click.Parameter, pairs: Sequence[str]) -> dict[str, float]:
+    settings = {}
+    for name, _, text in (pair.rpartition("=") for pair in pairs):
+        if not (name and math.isfinite(value := click.FLOAT(text, option, context))):
+            raise click.BadParameter("expected NAME=VALUE, with a number as the value")
+        settings[name] = value
+    return settings
+
+
+_files, _network, _graphs, _plan = map(group, ("files", "other people's networks", "graphs", "TensorRT"))
 
 
 @command("pnen-export", EXAMPLES, usage="(--ckpt MODEL | --from EXPORT) [-o DIR] [options]")
@@ -39,12 +52,19 @@ _files, _graphs, _plan = group("files"), group("graphs"), group("TensorRT")
 @_files("--from", "earlier", type=MODEL, metavar="EXPORT", help="build an export's plan here, and check it again")
 @_files("-o", "--output", type=FOLDER, metavar="DIR", help="default: beside the source")
 @_files("--triton", type=FOLDER, metavar="DIR", help="also add the model to this Triton repository")
+@_network("--module", metavar="FILE.py:NAME", help="the weights' class, also with arguments: 'net.py:Net(width=48)'")
+@_network("--set", "settings", multiple=True, callback=_settings, metavar="NAME=VALUE", help="a further input or plane")
+@_network("--take", metavar="OUTPUT", help="which of several outputs, by name or by its place from 0")
+@_network(
+    "--range", "value_range", type=float, nargs=2, metavar="LOW HIGH", help="its pixels (default: found by trial)"
+)
+@_network("--output-range", type=float, nargs=2, metavar="LOW HIGH", help="those of its result, if they differ")
+@_network("--multiple", type=POSITIVE, metavar="PIXELS", help="pad sides to a multiple of this (default: by trial)")
 @_graphs("--fp16", is_flag=True, help="add FP16, and build the plan in it")
 @_graphs("--int8", is_flag=True, help="add INT8, and build the plan in it")
 @_graphs("--calibration", type=click.Choice(("percentile", "minmax")), help="INT8 ranges (default: percentile)")
 @_graphs("--images", type=FOLDER, metavar="DIR", help="typical inputs, for calibration and the gate")
 @_graphs("--min-psnr", type=float, metavar="DB", help="the gate (default: FP32 80, FP16 and BF16 50, INT8 40)")
-@_graphs("--range", "value_range", type=float, nargs=2, metavar="LOW HIGH", help="the network's pixels (default: 0 1)")
 @_graphs("--attention", type=click.Choice(SCOPES), help="default: window")
 @_plan(
     "--builder",
@@ -65,48 +85,22 @@ def _export(args: Arguments) -> int:
     exclusive({"--ckpt": args.ckpt, "--from": args.earlier}, required=True)
     if args.min_psnr is not None and not 0 < args.min_psnr < math.inf:
         raise UsageError("--min-psnr must be above 0")
-    if args.value_range and not -math.inf < args.value_range[0] < args.value_range[1] < math.inf:
-        raise UsageError("--range needs a LOW below its HIGH")
+    for flag, ends in {"--range": args.value_range, "--output-range": args.output_range}.items():
+        if ends and not -math.inf < ends[0] < ends[1] < math.inf:
+            raise UsageError(f"{flag} needs a LOW below its HIGH")
     if args.calibration and not args.int8:
         raise UsageError("--calibration belongs to --int8")
-    if args.earlier is not None and (args.attention or args.calibration or args.value_range):
-        raise UsageError("--range, --attention and --calibration change the graphs, so they need --ckpt")
+    of_graphs = {name: value for name in _CHANGE_THE_GRAPHS if (value := getattr(args, name))}
+    if args.earlier is not None and of_graphs:
+        raise UsageError(f"{_CHANGE_THE_GRAPHS[next(iter(of_graphs))]} changes the graphs, so they need --ckpt")
     from pnen_runtime.cli.report import variant_table
 
     from ..package.triton import write_repository
-    from ..request import is_visible
+    from ..plans import PlanOptions
+    from ..request import Request, is_visible, on_device
 
     if args.device is not None and not is_visible(args.device):
         raise UsageError(f"--device {args.device} is not among the visible GPUs")
-    result = _from_checkpoint(args) if args.ckpt is not None else _from_export(args)
-    print(variant_table(result.checked))
-    print(f"wrote {result.path} with {', '.join(sorted(file.name for file in result.manifest.files()))}")
-    if args.triton and args.ckpt is None:
-        print(f"wrote {write_repository(args.triton, result.path, result.manifest)}")
-    elif args.triton:  # `export` has added the model's newest version
-        versions = [path for path in (args.triton / result.path.stem).glob("*/model.*") if path.parent.name.isdecimal()]
-        print(f"wrote {max(versions, key=lambda path: int(path.parent.name))}")
-    return 0
-
-
-def _from_checkpoint(args: Arguments) -> "Result":
-    from pnen_runtime.exports.manifest import read_manifest
-
-    from ..interface import export
-    from ..request import Result
-
-    own = ("ckpt", "earlier", "output")
-    flags = {name: value for name, value in vars(args).items() if name not in own and value is not None}
-    path = export(args.ckpt, args.output and f"{args.output}/", **flags)
-    manifest = read_manifest(path)
-    return Result(path, manifest, manifest.all_variants())
-
-
-def _from_export(args: Arguments) -> "Result":
-    from ..plans import PlanOptions
-    from ..request import Request, on_device
-    from ..retarget import retarget
-
     plan = PlanOptions(
         args.require_tensorrt,
         args.max_side,
@@ -117,18 +111,22 @@ def _from_export(args: Arguments) -> "Result":
         args.builder,
         for_triton=args.triton is not None,
     )
-    request = Request(
-        args.earlier,
-        args.output,
-        args.fp16,
-        args.int8,
-        images=args.images,
-        min_psnr=args.min_psnr,
-        plan=plan,
-        frames=args.frames,
-    )
+    shared = {name: getattr(args, name) for name in ("output", "fp16", "int8", "images", "min_psnr", "frames")}
+    request = Request(args.ckpt or args.earlier, plan=plan, **shared, **of_graphs)
     with on_device(args.device):
-        return retarget(request)
+        if args.ckpt is None:
+            from ..retarget import retarget
+
+            result = retarget(request)
+        else:
+            from ..exporter import export_checkpoint
+
+            result = export_checkpoint(request)
+    print(variant_table(result.checked))
+    print(f"wrote {result.path} with {', '.join(sorted(file.name for file in result.manifest.files()))}")
+    if args.triton:
+        print(f"wrote {write_repository(args.triton, result.path, result.manifest)}")
+    return 0
 
 
 if __name__ == "__main__":

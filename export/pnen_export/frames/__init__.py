@@ -31,7 +31,7 @@ def with_frames(
     What the manifest already has for that graph and size stays, unless a new plan replaces it.
     """
     content = for_frames((staged.folder / source.graph.name).read_bytes(), manifest.model)
-    graph = staged.write(f"{staged.name}.frames.onnx", content)
+    graph = staged.write(staged.free_name(".frames.onnx"), content)
     unchecked = Check(min_psnr=source.check.min_psnr, simulated_psnr=source.check.simulated_psnr)
     on_tensorrt = replace(source, graph=graph, check=unchecked)
     frames = manifest.frames

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
+from pnen_runtime.exports.spec import SETTING
+
 
 class Builder:
     def __init__(self) -> None:
@@ -32,6 +34,13 @@ class Builder:
             self._known[key] = self._name("constant")
             self.initializers.append(numpy_helper.from_array(array, self._known[key]))
         return self._known[key]
+
+    def setting(self, name: str, value: float) -> str:
+        """A constant of one value, which `ends.signed` turns into an input with that default."""
+        if SETTING + name not in self._known:
+            self._known[SETTING + name] = SETTING + name
+            self.initializers.append(numpy_helper.from_array(np.array([value], np.float32), SETTING + name))
+        return SETTING + name
 
     def op(self, kind: str, *inputs: "str | Ints", domain: str = "", unused_outputs: int = 0, **attributes: Any) -> str:
         """The last output of a node, which is only added if no equal one exists."""

@@ -1,10 +1,13 @@
 """The ends that all our graphs share: any size goes in, is padded, and comes out cropped to match."""
 
+import copy
+
 import onnx
 from onnx import ModelProto, TensorProto, helper
 
+from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.graph_header import METADATA_KEY, GraphHeader
-from pnen_runtime.exports.spec import INPUT, OUTPUT
+from pnen_runtime.exports.spec import INPUT, OUTPUT, SETTING
 from pnen_runtime.version import __version__
 
 from .builder import Builder, Ints
@@ -40,7 +43,13 @@ def ends(shapes: dict[str, list[int | str]]) -> list[list[onnx.ValueInfoProto]]:
 
 
 def signed(model: ModelProto, header: GraphHeader) -> ModelProto:
-    """`model`, marked as ours, so that it runs even if it is copied alone."""
+    """`model`, marked as ours, so that it runs even if it is copied alone. Its settings become inputs."""
+    model = copy.deepcopy(model) if header.model.settings else model
+    held = {tensor.name for tensor in model.graph.initializer}
+    for setting in header.model.settings:
+        if SETTING + setting.name not in held:
+            raise PnenError(f"the setting {setting.name} has no part in the network's result")
+        model.graph.input.append(helper.make_tensor_value_info(SETTING + setting.name, TensorProto.FLOAT, [1]))
     model.producer_name, model.producer_version = "pnen", __version__
     helper.set_model_props(model, {METADATA_KEY: header.to_json()})
     onnx.checker.check_model(model)

@@ -23,10 +23,10 @@ FEW_CHANNELS = 3
 
 
 class KernelWriter(GraphWriter):
-    def __init__(self, graph: LayerGraph, exact: frozenset[str] = frozenset()) -> None:
-        """The layers in `exact` stay in FP32 on a BF16 path."""
+    def __init__(self, graph: LayerGraph, exact: frozenset[str] = frozenset(), contrast: float = 1.0) -> None:
+        """On a BF16 path the layers in `exact` stay in FP32, and so does a picture of more than `contrast`."""
         super().__init__(graph, "mha")
-        self._exact = exact
+        self._exact, self._contrast = exact, round(1000 * contrast)
         self._channels_last: set[str] = set()
 
     def as_planes(self, name: str, result: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -117,7 +117,7 @@ class KernelWriter(GraphWriter):
             inputs += constants
             attributes |= {f"{key}_{index}": value for key, value in (own | {"skip": chain.skip(index) or 0}).items()}
         if restore:
-            self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output) and not self.graph.mirrors
+            self.cropped = (restore.inputs[0], name) == (INPUT, self.graph.output) and not self.graph.sizes.mirrors
             inputs.append(INPUT if self.cropped else self._tensor(restore.inputs[0], channels_last=False))
         inputs += [self._tensor(x, channels_last=True) for x in chain.links[0].inputs[1:]]
         return self._ours("EdgeChain" if unshuffle and unshuffle.repeats else "Chain", inputs, attributes)
@@ -141,7 +141,7 @@ class KernelWriter(GraphWriter):
         return self._ours("Pipeline", inputs, attributes)
 
     def _ours(self, kind: str, inputs: list[str], attributes: Mapping[str, Any]) -> str:
-        return self.b.op(kind, *inputs, domain=DOMAIN, **attributes)
+        return self.b.op(kind, *inputs, domain=DOMAIN, contrast=self._contrast, **attributes)
 
     def _write_other(self, layer: Layer) -> None:
         module = layer.options.get("module")
@@ -155,6 +155,7 @@ class KernelWriter(GraphWriter):
                 window=module.window * windowed,
                 stride=module.stride * windowed,
                 exact=int(layer.name in self._exact),
+                contrast=self._contrast,
             )
             self._keep(layer.name, tensor, channels_last=True)
             return

@@ -86,6 +86,8 @@ class OperatorWriter:
                 if options["kind"] == "sum":
                     return b.op("ReduceSum", x, b.ints(*axes))
                 return b.op("ReduceMean" if options["kind"] == "mean" else "ReduceMax", x, axes=axes)
+            case "setting":
+                return b.op("Expand", b.setting(options["key"], options["value"]), b.ints(b.size(INPUT, 0), 1, 1, 1))
             case "shuffle":
                 return b.op("DepthToSpace", x, blocksize=options["factor"], mode="CRD")
             case "unshuffle":  # ONNX puts a pixel's place in its square before its channel, and PyTorch after

@@ -34,9 +34,10 @@ class GraphWriter:
         b.scope = INPUT
         self.size = b.size(INPUT, 2), b.size(INPUT, 3)
         units = [length.ceil_div(graph.multiple) for length in self.size]
-        self.operators = OperatorWriter(b, graph, [n.at_least(graph.least) if graph.least > 1 else n for n in units])
+        least = graph.units(1)
+        self.operators = OperatorWriter(b, graph, [n.at_least(least) if least > 1 else n for n in units])
         padded = self.operators.size(graph.layers[INPUT])
-        self.tensors = {INPUT: padded_input(b, self.size, padded, graph.mirrors and graph.multiple * graph.least > 1)}
+        self.tensors = {INPUT: padded_input(b, self.size, padded, graph.sizes.mirrors and graph.sizes.side(1) > 1)}
         """The ONNX tensor that holds each layer's result."""
         self.cropped = False
         """The last layer has taken the padding off by itself."""

@@ -14,9 +14,7 @@ import numpy as np
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
-from pnen_runtime.exports.manifest import File, Manifest, format_version, read_manifest
-from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.exports.typed_json import from_json
+from pnen_runtime.exports.manifest import FORMAT_VERSION, File, Manifest, read_manifest
 from pnen_runtime.exports.weights import WIDENED, with_weights
 
 from .staging import Stage, stage
@@ -93,8 +91,7 @@ def _with_header(model: bytes, weights: File | None) -> bytes:
         if key != METADATA_KEY.encode():
             return value
         header = json.loads(text)
-        version = format_version(from_json(ModelSpec, header["model"], "model"), weights)
-        header |= {"format_version": version, "weights": weights and asdict(weights)}
+        header |= {"format_version": FORMAT_VERSION, "weights": weights and asdict(weights)}
         return pb.encode([(pb.ENTRY_KEY, key), (pb.ENTRY_VALUE, json.dumps(header).encode())])
 
     return pb.encode((n, changed(value) if n == pb.MODEL_METADATA else value) for n, value in pb.fields(model))

@@ -1,5 +1,6 @@
 """Putting a set of files in place only once all of them are written and checked."""
 
+import itertools
 import logging
 import os
 import shutil
@@ -7,16 +8,20 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from pnen_runtime.atomic import atomic_write, copy_permissions
 from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.errors import PnenError, first_line
+from pnen_runtime.exports import protobuf as pb
+from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.manifest import File, Manifest, read_manifest
 
 log = logging.getLogger("pnen")
+
+ASIDE = ".pnen"
 
 
 class Stage:
@@ -26,12 +31,30 @@ class Stage:
         self.folder, self.destination, self.name = folder, destination, name
         self._manifest_name = f"{name}.json"
         self._earlier: set[File] = set()
+        self._listed: set[str] = {self._manifest_name}
         if (destination / self._manifest_name).exists():
             try:
                 earlier = read_manifest(destination / self._manifest_name)
                 self._earlier = replace(earlier, weights=None).files()  # a checkpoint is never ours to remove
+                self._listed.update(file.name for file in earlier.files())
             except PnenError as error:
                 raise PnenError(f"{error}; it will not be replaced, so move it away or choose another -o") from error
+
+    def free_name(self, suffix: str) -> str:
+        """NAME and `suffix`, with `.pnen` between them as often as it takes to replace no file of someone else's."""
+        names = (f"{self.name}{ASIDE * times}{suffix}" for times in itertools.count())
+        return next(name for name in names if not self._is_foreign(name))
+
+    def _is_foreign(self, name: str) -> bool:
+        """A graph says whose it is. Any other file, or a damaged graph, is ours if the earlier manifest lists it."""
+        if not (path := self.destination / name).is_file():
+            return False
+        if path.suffix == ".onnx":
+            with suppress(OSError, ValueError):
+                entries = [pb.entry(x) for number, x in pb.strings(path.read_bytes()) if number == pb.MODEL_METADATA]
+                if path.stat().st_size:
+                    return METADATA_KEY.encode() not in dict(entries)
+        return name not in self._listed
 
     def write(self, name: str, content: bytes) -> File:
         try:
@@ -48,6 +71,10 @@ class Stage:
         self.write(self._manifest_name, manifest.to_json().encode())
         # The portable graph goes first: should power fail now, it is whole and runs alone.
         names = list(dict.fromkeys([manifest.portable.name, *sorted(file.name for file in manifest.files())]))
+        if foreign := next(filter(self._is_foreign, names), None):
+            raise PnenError(
+                f"{self.destination / foreign} is no part of an export, so it will not be replaced: choose another -o"
+            )
         backups = Path(tempfile.mkdtemp(dir=self.folder))
         moved: list[str] = []
         with _signals_held():

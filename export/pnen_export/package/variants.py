@@ -1,23 +1,18 @@
 """The graphs of an export, and the order in which back ends try them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 from onnx import ModelProto
 
-from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.graph_header import Foreign, GraphHeader, read_graph_header
+from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.implied import with_webgpu
 from pnen_runtime.exports.manifest import Check, File, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 
 from ..graphs.memory import OPENVINO_FACTOR
-from .staging import Stage
-
-ASIDE = ".pnen"
-"""Follows an export's name where a graph would otherwise replace someone else's ONNX file."""
+from .staging import ASIDE, Stage
 
 VARIANTS = (
     ("tensorrt", "int8", ".int8", True),
@@ -59,20 +54,14 @@ class Drafts:
     """By the key of `NAME<key>.onnx`. One draft may serve several keys."""
     simulated: Mapping[str, float]
     """Each precision's worst PSNR in simulation; with a key after its name, on that graph."""
-    about: Mapping[str, Any] = field(default_factory=dict)
+    about: Mapping[str, Any]
+    bf16_on_photos: Callable[[], float]
+    """Simulates BF16 on the built-in photos alone."""
 
 
 def key_of(graph: File, name: str) -> str:
     """That of a graph of the export `name`."""
-    return graph.name.removeprefix(name).removeprefix(ASIDE).removesuffix(".onnx")
-
-
-def _is_theirs(path: Path) -> bool:
-    try:
-        read_graph_header(path)
-    except PnenError as error:
-        return isinstance(error, Foreign)
-    return False
+    return graph.name.removeprefix(name).replace(ASIDE, "").removesuffix(".onnx")
 
 
 def write_variants(
@@ -81,9 +70,8 @@ def write_variants(
     files: dict[Draft, File] = {}
     for key, draft in drafts.graphs.items():
         if draft not in files:
-            name = f"{staged.name}{ASIDE * _is_theirs(staged.destination / f'{staged.name}{key}.onnx')}{key}.onnx"
             header = GraphHeader(spec, draft.precision, draft.bytes_per_pixel["cpu"], draft.kernels)
-            files[draft] = staged.write(name, draft.model(header).SerializeToString())
+            files[draft] = staged.write(staged.free_name(f"{key}.onnx"), draft.model(header).SerializeToString())
 
     variants = []
     for backend, precision, key, auto in VARIANTS:

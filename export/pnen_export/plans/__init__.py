@@ -134,7 +134,7 @@ def frame_plan(
 def _written(built: Compiled, suffix: str, variant: Variant, builder: str, stage: Stage, options: PlanOptions) -> Plan:
     target = target_of(builder, options)
     return Plan(
-        stage.write(f"{stage.name}.{suffix}", built.content),
+        stage.write(stage.free_name(f".{suffix}"), built.content),
         variant.precision,
         built.side,
         library(builder).version,

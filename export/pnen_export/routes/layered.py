@@ -5,19 +5,20 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from pnen_calibration import bf16
 from pnen_calibration.context import measure_context
 from pnen_calibration.fp16 import choose_fp16, score_with_half_sums
 from pnen_calibration.int8 import choose_int8
 from pnen_calibration.layers import Layer, LayerGraph
-from pnen_calibration.layers.geometry import alignment, stretching_layer
+from pnen_calibration.layers.geometry import alignment, reach
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_calibration.ranges import measure_ranges
-from pnen_calibration.samples import Samples, Trial, photo, trials
+from pnen_calibration.samples import Samples, Trial, contrast, is_photo, patterns, photo, trials
 from pnen_calibration.search import Judge
-from pnen_calibration.simulation import FP32, Precisions
+from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import Manifest
 from pnen_runtime.exports.spec import INPUT, ModelSpec
@@ -25,6 +26,7 @@ from pnen_training.data.tasks import Task
 
 from ..checking import divergence
 from ..checking.gate import Outcome, describe_failure
+from ..checking.seams import tiles_match
 from ..graphs.chains import lags
 from ..graphs.ends import io_shapes
 from ..graphs.fusion import steps
@@ -34,7 +36,7 @@ from ..graphs.writer import OPSET, GraphWriter
 from ..package.staging import Stage
 from ..package.variants import Draft, Drafts, key_of
 from ..request import Request
-from .route import FADED_CONTEXT
+from .route import FADED_CONTEXT, FURTHEST
 
 log = logging.getLogger("pnen")
 
@@ -55,9 +57,10 @@ MOSTLY_FUSED = 0.3
 
 
 class LayeredRoute:
-    def __init__(self, graph: LayerGraph, tiles_well: bool = True) -> None:
-        self.graph, self.tiles_well = graph, tiles_well
-        self.channels, self.scale = graph.layers[INPUT].channels, graph.scale
+    def __init__(self, graph: LayerGraph, tiles_well: bool = True, ours: bool = False) -> None:
+        """One of `ours` is built so that tiles match."""
+        self.graph, self.tiles_well, self.ours = graph, tiles_well, ours
+        self.channels, self.scale, self.sizes = graph.layers[INPUT].channels, graph.scale, graph.sizes
         self._writers: dict[str, GraphWriter] = {}
 
     @property
@@ -70,29 +73,36 @@ class LayeredRoute:
         total = sum(values(self.graph.layers[name]) for name in body)
         return sum(values(layer) for layer in left if layer.name in body) <= MOSTLY_FUSED * total
 
-    def padded(self, batch: Tensor) -> Tensor:
-        return self.graph.padded(batch)
+    def run(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
+        return simulate(self.graph, image)
 
     def describe(self, task: Task, context: int | None) -> ModelSpec:
         graph, layers = self.graph, self.graph.layers.values()
         blocks = [(layer.zoom, layer.options["module"]) for layer in layers if layer.op == "attention"]
         whole = [(zoom, module) for zoom, module in blocks if module.scope == "global"]
         scores = sum(float(zoom) ** 4 / scale**2 for zoom, block in whole if not block.pools for scale in block.scales)
-        if stretching := stretching_layer(graph):
-            why = "has align_corners=True" if stretching.options["align_corners"] else "is by no whole factor"
-            message = "%s %s, which tiles cannot match: every image will run whole, whatever memory that takes"
-            log.warning(message, stretching.name, why)
         align = alignment(graph)
-        if whole or stretching:
+        if whole:
             tiling, context = "never", align
-        elif not self.tiles_well or any(OPERATORS[layer.op].reads_all for layer in layers if layer.inputs):
-            tiling, context = "faded", context or FADED_CONTEXT
+        elif enough := self._seamless_context(task, context):
+            tiling, context = "seamless", enough
         else:
-            tiling, context = "seamless", context or measure_context(graph, photo(task, self.channels), task.strength)
+            tiling, context = "faded", context or FADED_CONTEXT
         scope, context = "global" if whole else "window" if blocks else "none", align * math.ceil(context / align)
         return ModelSpec(
             task.name, self.channels, self.scale, scope, align, context, float(scores), task.strength, tiling
         )
+
+    def _seamless_context(self, task: Task, told: int | None) -> int | None:
+        """None unless tiles are shown to match the whole image."""
+        graph, picture = self.graph, photo(task, self.channels)
+        if not self.tiles_well or any(OPERATORS[x.op].reads_all for x in graph.layers.values() if x.inputs):
+            return None
+        context = told or measure_context(graph, picture, task.strength)
+        if not context or self.ours:
+            return context
+        gap = min(reach(graph), max(FURTHEST, 3 * context))
+        return context if tiles_match(self.run, picture, alignment(graph), graph.multiple, gap) else None
 
     def draft(
         self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
@@ -100,7 +110,10 @@ class LayeredRoute:
         graph, judge = self.graph, Judge(self.graph, trials(samples, spec.strength))
         reduced, simulated = _calibrate(request, judge, trials(extremes | samples, spec.strength), limits)
         simulated["bf16"] = bf16.openvino_score(judge)
-        exact, simulated["bf16.kernels"] = bf16.choose_for_kernels(judge, limits["bf16"], lags(graph))
+        behind = lags(graph)
+        limit = bf16.contrast_limit(graph, patterns(photo(Task("pairs"), spec.channels)), limits["bf16"], behind)
+        in_bf16 = judge.among(lambda _, trial: contrast(trial.image) <= limit)
+        exact, simulated["bf16.kernels"] = bf16.choose_for_kernels(in_bf16, limits["bf16"], behind)
         drafts: dict[str, Draft] = {}
         for key, (precision, form) in GRAPHS.items():
             if precision not in reduced:
@@ -110,7 +123,9 @@ class LayeredRoute:
                 continue
             chosen, half = reduced[precision], reduced[precision].half
             chosen = replace(chosen, half=frozenset()) if key == ".int8-fp32" else chosen
-            self._writers[key] = KernelWriter(graph, exact) if form == "kernels" else GraphWriter(graph, form, chosen)
+            self._writers[key] = (
+                KernelWriter(graph, exact, limit) if form == "kernels" else GraphWriter(graph, form, chosen)
+            )
             memory = {
                 "cpu": bytes_per_pixel(graph, form),
                 "cuda": bytes_per_pixel(graph, form, half),
@@ -124,7 +139,10 @@ class LayeredRoute:
             if name != "fp32"
         }
         return Drafts(
-            drafts, simulated, {"shapes": io_shapes(self.channels, self.scale), "opset": OPSET, "kept_in_fp32": kept}
+            drafts,
+            simulated,
+            {"shapes": io_shapes(self.channels, self.scale), "opset": OPSET, "kept_in_fp32": kept},
+            lambda: bf16.kernel_score(in_bf16.among(lambda name, _: is_photo(name)), behind),
         )
 
     def explain(self, outcome: Outcome, manifest: Manifest, staged: Stage) -> str:

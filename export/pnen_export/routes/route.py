@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from pnen_calibration.samples import Samples
 from pnen_runtime.exports.manifest import Manifest
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_training.data.tasks import Task
+from pnen_training.models.sizes import SizeRule
 
 from ..checking.gate import Outcome
 from ..package.staging import Stage
@@ -17,9 +19,14 @@ from ..request import Request
 
 FADED_CONTEXT = 64
 """No context makes the tiles of a model that reads the whole image exact. This much hides the seams in the detail."""
+FURTHEST = 256
+"""A network that reaches further may still count as seamless, if the pixels beyond have next to no part."""
 
 
 class Route(Protocol):
+    @property
+    def channels(self) -> int: ...
+
     @property
     def scale(self) -> int: ...
 
@@ -27,8 +34,12 @@ class Route(Protocol):
     def known_fastest(self) -> bool:
         """Whether the usual order of the variants holds without a measurement."""
 
-    def padded(self, batch: Tensor) -> Tensor:
-        """As the graphs pad it."""
+    @property
+    def sizes(self) -> SizeRule:
+        """How the graphs pad an image."""
+
+    def run(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
+        """H×W×C to sH×sW×C, in FP32."""
 
     def describe(self, task: Task, context: int | None) -> ModelSpec: ...
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import PnenError, first_line
 from . import protobuf as pb
-from .manifest import FORMAT, File, format_version, parse_versioned
+from .manifest import FORMAT, FORMAT_VERSION, File, parse_versioned
 from .spec import ModelSpec
 from .typed_json import from_json
 
@@ -32,9 +32,7 @@ class GraphHeader:
     """It takes and gives 8-bit pixels."""
 
     def to_json(self) -> str:
-        version = format_version(self.model, self.weights)
-        content = {key: value for key, value in asdict(self).items() if key != "frames" or value}
-        return json.dumps({"format": FORMAT, "format_version": version, **content})
+        return json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)})
 
 
 def read_graph_header(path: Path) -> GraphHeader:

@@ -11,7 +11,7 @@ from .spec import ModelSpec
 from .typed_json import from_json
 
 FORMAT = "pnen-export"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PASSED, FAILED, NOT_VALIDATED = "passed", "failed", "not validated"
 
@@ -114,7 +114,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Frames:
-    """A graph, and perhaps its plan, for 8-bit pictures of one size. Releases that do not know it pass over it."""
+    """A graph, and perhaps its plan, for 8-bit pictures of one size."""
 
     width: int
     height: int
@@ -125,13 +125,6 @@ class Frames:
     def __post_init__(self) -> None:
         if not (1 <= self.width < 2**31 and 1 <= self.height < 2**31 and self.variants):
             raise ValueError(f"frames of {self.width}×{self.height} with {len(self.variants)} variants are not sane")
-
-
-def format_version(model: ModelSpec, weights: File | None, plan: Plan | None = None) -> int:
-    """The oldest version that says it all, so that earlier releases open whatever they can."""
-    if model.max_side or model.tiling != ("never" if model.attention == "global" else "seamless"):
-        return 3
-    return 2 if weights or (plan and plan.builder != "tensorrt") else 1
 
 
 @dataclass(frozen=True)
@@ -167,15 +160,15 @@ class Manifest:
             raise PnenError(f"{error}; the graphs keep their weights in it") from error
 
     def to_json(self) -> str:
-        version = format_version(self.model, self.weights, self.plan)
-        content = {key: value for key, value in asdict(self).items() if key != "frames" or value}
-        return json.dumps({"format": FORMAT, "format_version": version, **content}, indent=2) + "\n"
+        return json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}, indent=2) + "\n"
 
 
 def parse_versioned(text: bytes, path: Path, what: str) -> dict[str, Any]:
     """A JSON object of our format, in a version that this release reads."""
     try:
-        content = json.loads(text)  # bytes, so that an editor's byte-order mark or UTF-16 does no harm
+        content = json.loads(text.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise PnenError(f"{path} is not in UTF-8: save it as that") from error
     except (ValueError, RecursionError) as error:
         raise NotOurs(f"{path} is truncated, or is not a pnen {what}: {first_line(error)}") from error
     if (

@@ -6,6 +6,9 @@ INPUT, OUTPUT = "input", "output"
 """The tensor names of every graph and plan."""
 STRENGTH = "strength"
 """The second input of those for frames, if the model has a strength."""
+SETTING = "set/"
+"""Before the name of a setting, as an input of the graphs."""
+MOST_SETTINGS = 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,14 @@ class Strength:
 
 
 @dataclass(frozen=True)
+class Setting:
+    """A number that the network takes beside the picture. The graphs hold `value` as their input's default."""
+
+    name: str
+    value: float
+
+
+@dataclass(frozen=True)
 class ModelSpec:
     """Sizes are in input pixels."""
 
@@ -47,9 +58,19 @@ class ModelSpec:
     """With global attention, an image of P pixels computes this many times P² scores."""
     strength: Strength | None = None
     tiling: str = "seamless"
-    """`seamless`; `faded` if the model reads the whole image, so that tiles may differ in tone; or `never`."""
+    """`seamless`; `faded` if tiles were not shown to match the whole image; or `never`."""
     max_side: int | None = None
-    """The graph takes no longer side."""
+    """The graph takes no longer side, except as `max_size` allows."""
+    max_size: tuple[int, int] | None = None
+    """The height and width of a graph that takes only one, oblong size."""
+    settings: tuple[Setting, ...] = ()
+    memory_frames: int = 0
+    """Above 0, the model also reads its own last result, and takes this many frames to settle."""
+
+    @property
+    def input_channels(self) -> int:
+        """With memory: the frame, the last result, and a plane of ones. Without a last frame, those are zeros."""
+        return 2 * self.channels + 1 if self.memory_frames else self.channels
 
     @property
     def tiles(self) -> bool:
@@ -66,5 +87,11 @@ class ModelSpec:
             raise ValueError(f"unknown tiling {self.tiling!r}")
         if self.max_side is not None and not 3 * self.context <= self.max_side < 2**31:
             raise ValueError(f"max_side {self.max_side} is not sane with a context of {self.context}")
+        if self.max_size is not None and not (len(self.max_size) == 2 and min(self.max_size) == self.max_side):
+            raise ValueError(f"max_size {self.max_size} does not fit max_side {self.max_side}")
+        if self.memory_frames < 0 or (self.memory_frames and self.scale != 1):
+            raise ValueError(f"a model of scale {self.scale} cannot have a memory of {self.memory_frames} frames")
+        if len(self.settings) > MOST_SETTINGS:
+            raise ValueError(f"a model has at most {MOST_SETTINGS} settings, not {len(self.settings)}")
         if (self.attention, self.tiling) == ("global", "seamless"):  # formats 1 and 2 say it only in this way
             object.__setattr__(self, "tiling", "never")

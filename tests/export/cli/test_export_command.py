@@ -20,7 +20,7 @@ from pnen_export.cli.export import main
 from pnen_export.graphs.writer import GraphWriter
 from pnen_export.package.triton import config_text
 from pnen_runtime.backends import probe
-from pnen_runtime.exports.manifest import Check, File, Plan, read_manifest
+from pnen_runtime.exports.manifest import FORMAT_VERSION, Check, File, Plan, read_manifest
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import load_checkpoint, save_checkpoint
 from pnen_training.evaluation.predictors import run_model
@@ -44,7 +44,7 @@ def retrained(export_copy):
 
 def test_the_manifest_records_hashes_versions_and_each_variants_score(exported):
     manifest = read_manifest(exported / "tiny.json")
-    assert json.loads((exported / "tiny.json").read_text())["format_version"] == 1
+    assert json.loads((exported / "tiny.json").read_text())["format_version"] == FORMAT_VERSION
     assert all(File.of(exported / file.name) == file for file in manifest.files())
     assert {"pnen", "torch", "onnx", "onnxruntime"} <= manifest.about["versions"].keys()
     checks = {v.graph.name: v.check for v in manifest.variants if v.backend == "cpu"}

@@ -77,12 +77,12 @@ def test_a_branch_that_reads_the_input_from_outside_still_gets_floats():
 
 def test_the_rest_of_the_export_is_as_without_frames(exported, framed):
     plain, with_frames = (json.loads((folder / "tiny.json").read_text()) for folder in (exported, framed.parent))
-    assert "frames" not in plain and with_frames["format_version"] == plain["format_version"] == 1
+    assert plain["frames"] is None and with_frames["frames"]
     graphs = [
         {n: c for n, c in contents(folder).items() if n.suffix == ".onnx"} for folder in (exported, framed.parent)
     ]
     assert graphs[1].pop(Path("tiny.frames.onnx")) and graphs[0] == graphs[1]
-    assert b'"frames"' not in graphs[0][Path("tiny.onnx")]
+    assert b'"frames": false' in graphs[0][Path("tiny.onnx")]
 
 
 def test_checking_again_keeps_the_frames(framed, tmp_path):

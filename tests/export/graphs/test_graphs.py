@@ -119,7 +119,8 @@ def test_a_random_network_is_itself_in_every_form_and_precision(seed):
     graph = trace(module)
     batches = [torch.rand(n, channels, *size) for n, size in ((1, (1, 1)), (2, (37, 50)))]
     results = [
-        module(graph.padded(x).clone())[..., : x.shape[2] * graph.scale, : x.shape[3] * graph.scale] for x in batches
+        module(graph.sizes.padded(x).clone())[..., : x.shape[2] * graph.scale, : x.shape[3] * graph.scale]
+        for x in batches
     ]
     half = GraphWriter(graph, "sdpa", Precisions(half=frozenset(graph.body())))
     for writer, least in ((GraphWriter(graph, "portable"), 100), (half, 55), (KernelWriter(graph), 100)):

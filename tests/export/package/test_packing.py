@@ -1,6 +1,5 @@
 """Exports whose graphs read their weights from the checkpoint, as the shipped ones do."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -38,7 +37,6 @@ def whole(tmp_path_factory):
 
 def test_packing_leaves_no_large_tensor_in_a_graph_and_can_be_undone(whole, tmp_path):
     manifest = pack(whole / "pnen.json", SAMPLE / "pnen.pt", tmp_path)
-    assert json.loads((tmp_path / "pnen.json").read_text())["format_version"] == 2
     for file in manifest.files() - {manifest.weights}:
         onnx.checker.check_model(path := tmp_path / file.name)
         assert max(len(x.raw_data) for x in onnx.load(path, load_external_data=False).graph.initializer) < 1024
@@ -59,9 +57,7 @@ def test_stock_onnxruntime_runs_a_packed_graph_where_it_lies():
 
 def test_from_gives_graphs_that_run_alone_and_that_the_first_release_reads(whole, tmp_path):
     assert not list(whole.glob("*.pt")) and read_manifest(whole / "pnen.json").weights is None
-    assert json.loads((whole / "pnen.json").read_text())["format_version"] == 1
     alone = shutil.copy(whole / "pnen.onnx", tmp_path)
-    assert json.loads(onnx.load(alone).metadata_props[0].value)["format_version"] == 1
     assert psnr(load(alone, strict=True)(IMAGE), load(SAMPLE / "pnen.json", precision="fp32")(IMAGE)) >= 100
 
 

@@ -112,7 +112,6 @@ def test_an_old_estimate_is_replaced_by_what_the_builder_finds(export_copy):
 def test_without_a_gpu_an_export_gets_a_plan_that_is_not_validated_and_falls_back_aloud(export_copy, capsys):
     assert main(["--ckpt", "tiny.pt", "--fp16", "-o", "out"]) == 0
     manifest = read_manifest(Path("out/tiny.json"))
-    assert json.loads(Path("out/tiny.json").read_text())["format_version"] == 2
     assert (manifest.plan.builder, manifest.plan.compute_capability) == ("rtx", "8.0 8.6 8.9 12.0")
     assert manifest.variants[0].check.status == "not validated"
     assert "a TensorRT-RTX plan, cannot run: no NVIDIA GPU" in load("out/tiny.plan").fallback

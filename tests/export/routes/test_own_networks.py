@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from own_networks import Compact, DnCnn, Edsr, Function, UNet, block, conv
+from own_networks import Compact, DnCnn, Edsr, Function, UNet, block, conv, in_pytorch
 from tiny import contents, lively, noise, planes
 from torch import nn
 
@@ -19,11 +19,7 @@ from pnen_runtime.running.arrays import run_tiled
 from pnen_runtime.running.tiling import FEATHER
 from pnen_training import save_checkpoint
 
-
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 def export(*arguments, **options):
@@ -33,11 +29,6 @@ def export(*arguments, **options):
 def failing_in_fp32(path):
     """OpenVINO's failing would not stop the export."""
     return [v for v in read_manifest(path).variants if (v.precision, v.check.status) == ("fp32", "failed")]
-
-
-@torch.no_grad()
-def in_pytorch(module, image):
-    return module.eval()(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
 
 
 @pytest.mark.parametrize(
@@ -67,16 +58,6 @@ def test_tiles_of_a_network_with_a_long_reach_match_the_whole():
         network = lambda batch: planes(engine(batch[0].transpose(1, 2, 0)))  # noqa: E731
         result = run_tiled(network, manifest.model, image, image.size, 1, lambda done, total: tiles.append(total))
     assert tiles[0] > 2 and psnr(result, in_pytorch(module, image)) >= 100
-
-
-def test_resizing_that_tiles_cannot_match_makes_images_run_whole(caplog):
-    module = nn.Sequential(conv(3, 3), nn.UpsamplingBilinear2d(scale_factor=2))
-    with caplog.at_level(logging.WARNING, "pnen"):
-        path = export(module, "corners")
-    spec = read_manifest(path).model
-    assert "align_corners" in caplog.text and (spec.tiling, spec.attention) == ("never", "none")
-    image = noise(31, 200, 3)
-    assert psnr(pnen_runtime.load(path, precision="fp32")(image), in_pytorch(module, image)) >= 80
 
 
 def test_sizes_and_the_attention_can_be_told():
@@ -164,24 +145,6 @@ def test_a_network_that_reads_the_whole_image_runs_whole_or_in_faded_tiles(caplo
         assert "whole image" not in caplog.text
         assert 30 < psnr(pnen_runtime.load(path, precision="fp32", memory=8)(image), in_pytorch(module, image)) < 80
     assert "reads the whole image" in caplog.text
-
-
-class From0To255(nn.Module):
-    """Enlarges, and zeroes what lies below one grey level."""
-
-    def forward(self, x):
-        return nn.functional.interpolate((x - 1).relu() + 1, scale_factor=2, mode="bicubic")
-
-
-def test_a_network_for_another_range_is_noticed_and_can_be_told(caplog):
-    image = noise(20, 30, 3)
-    with caplog.at_level(logging.WARNING, "pnen"):
-        engine = pnen_runtime.load(export(From0To255(), "told", value_range=(0, 255)), precision="fp32")
-        export(nn.Upsample(scale_factor=2), "nearest")
-        assert not caplog.text
-        export(From0To255(), "untold")
-    assert "--range 0 255" in caplog.text
-    assert psnr(engine(image), in_pytorch(From0To255(), image * 255) / 255) >= 80
 
 
 def test_an_image_on_which_the_module_blows_up_is_left_out_of_the_gate(caplog):

@@ -1,14 +1,15 @@
 """What our layers cannot hold keeps its own graph, and still gets the gate, tiles and FP16."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
 import torch
 import torch.nn.functional as F
-from own_networks import Function, conv
-from tiny import noise, planes
+from own_networks import Function, conv, in_pytorch
+from tiny import noise
 from torch import nn
 
 import pnen_export
@@ -16,20 +17,11 @@ import pnen_runtime
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.pixels.metrics import psnr
 
-
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 def export(module, **options):
     return pnen_export.export(module, "mine", builder="none", **options)
-
-
-@torch.no_grad()
-def in_pytorch(module, image):
-    return module(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
 
 
 def test_the_export_says_why_and_its_tiles_match_the_whole(caplog):
@@ -62,13 +54,35 @@ def test_the_multiple_and_the_least_side_are_found():
     assert psnr(engine(image), expected[:3, :21]) >= 100
 
 
-def test_a_graph_with_its_size_baked_in_runs_any_size_in_tiles(caplog):
-    module = Function(lambda x: x.sin() + float(x.shape[3]) / 1000)
+def test_a_module_whose_graph_has_its_size_baked_in_is_refused():
+    with pytest.raises(pnen_runtime.PnenError, match="only at some sizes"):
+        export(Function(lambda x: x.sin() + len(str(x.shape[2] * x.shape[3])) / 10))
+
+
+def test_a_module_of_one_size_runs_any_size_in_tiles(caplog):
+    module = Function(lambda x: x.sin() + torch.zeros(96, 96))
     with caplog.at_level(logging.WARNING, "pnen"):
         engine = pnen_runtime.load(export(module), precision="fp32")
-    assert "only 256×256" in caplog.text
+    assert "only 96×96" in caplog.text
     for image in (noise(5, 7, 3), noise(300, 600, 3)):
-        assert psnr(engine(image), np.sin(image) + 0.256) >= 100
+        assert psnr(engine(image), np.sin(image)) >= 100
+
+
+def samples_dynamically(x, offsets):
+    """As DySample enlarges: the size becomes a tensor, by which places are scaled for `grid_sample`."""
+    height, width = x.shape[2:]
+    places = torch.stack(torch.meshgrid(torch.arange(width) + 0.5, torch.arange(height) + 0.5, indexing="xy"))
+    places = places.repeat_interleave(4, 0)[None] + offsets(x)
+    grid = 2 * F.pixel_shuffle(places, 2) / torch.tensor([width, height], dtype=x.dtype).view(1, 2, 1, 1) - 1
+    return F.grid_sample(x, grid.permute(0, 2, 3, 1), align_corners=False, padding_mode="border")
+
+
+def test_dynamic_sampling_gives_the_networks_own_result_up_to_the_border():
+    module = Function(samples_dynamically, conv(3, 8))
+    engine = pnen_runtime.load(export(module), precision="fp32")
+    for image in (noise(5, 7, 3), noise(270, 41, 3)):
+        assert psnr(engine(image), in_pytorch(module, image)) >= 80
+    assert b"test_plain_route" not in Path("mine.onnx").read_bytes()
 
 
 def test_what_would_overflow_stays_in_fp32():
@@ -95,5 +109,5 @@ def test_the_simulation_finds_what_fp16_loses_between_two_nodes():
 
 
 def test_if_neither_route_serves_both_reasons_are_given():
-    with pytest.raises(pnen_runtime.PnenError, match=r"rfft2 in Function.*nor does a plain graph serve.*fft"):
-        export(Function(lambda x: torch.fft.irfft2(torch.fft.rfft2(x), x.shape[2:])))
+    with pytest.raises(pnen_runtime.PnenError, match=r"in Function.*nor does a plain graph serve.*linalg_svd"):
+        export(Function(lambda x: x * torch.linalg.svdvals(x)[..., -1:, None]))

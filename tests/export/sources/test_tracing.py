@@ -1,6 +1,5 @@
 """The layers of a user's module are that module at every size, or it is refused by name."""
 
-import logging
 import threading
 
 import pytest
@@ -18,6 +17,7 @@ from pnen_export.sources.tracing.fitting import fit
 from pnen_export.sources.tracing.recorder import Recorder
 from pnen_export.sources.tracing.simplifying import leading_to
 from pnen_runtime import PnenError
+from pnen_training.models.sizes import SizeRule
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def seeded():
 def assert_same(graph, module, *sizes, channels=3):
     for size in sizes:
         image = torch.rand(2, channels, *size)
-        found = graph.run(graph.padded(image))[:, :, : size[0] * graph.scale, : size[1] * graph.scale]
+        found = graph.run(graph.sizes.padded(image))[:, :, : size[0] * graph.scale, : size[1] * graph.scale]
         torch.testing.assert_close(found, module.eval()(image.clone()), atol=2e-5, rtol=1e-4)
 
 
@@ -168,7 +168,7 @@ def test_a_transposed_convolution_is_a_convolution_and_a_shuffle(stride, kernel,
     with torch.no_grad():
         expected = recorder.watch(up, image)
         layers = fit([leading_to(recorder.result(expected), recorder.steps)], 1)
-    torch.testing.assert_close(LayerGraph(layers, stride, 1).run(image), expected)
+    torch.testing.assert_close(LayerGraph(layers, stride, SizeRule()).run(image), expected)
 
 
 def test_batchnorm_scales_and_zero_padding_fold_into_convolutions():
@@ -178,14 +178,14 @@ def test_batchnorm_scales_and_zero_padding_fold_into_convolutions():
 
 
 def test_an_image_too_small_for_the_modules_reflection_is_padded_first():
-    assert trace(Function(pads_to_16, conv(3, 3))).least == 9
+    assert trace(Function(pads_to_16, conv(3, 3))).sizes.minimum == 9
 
 
-def test_a_rule_for_odd_sizes_that_cannot_be_followed_is_announced(caplog):
+def test_a_rule_for_odd_sizes_that_cannot_be_followed_is_refused_unless_padding_is_asked_for():
     module = Function(lambda x, f: f(x) * (1 + x.shape[2] % 2), conv(3, 3))
-    with caplog.at_level(logging.WARNING, "pnen"):
-        assert trace(module).multiple == 2
-    assert "padded to a multiple of 2" in caplog.text
+    with pytest.raises(PnenError, match="padded first with --multiple 2"):
+        trace(module)
+    assert trace(module, Hints(multiple=2)).multiple == 2
 
 
 def squeezes_and_excites(x, pool, linear):
@@ -215,6 +215,15 @@ STATISTICS = {
     "mean of all": lambda: Function(lambda x: x - x.mean((1, 2, 3), keepdim=True)),
     "flattened": lambda: Function(lambda x: x - x.flatten(2).mean(2)[..., None, None]),
     "response norm": lambda: Function(lambda x: x * (g := x.norm(dim=(2, 3), keepdim=True)) / g.mean(1, keepdim=True)),
+    "sums, one axis at a time": lambda: Function(
+        lambda x: x - x.sum(3, keepdim=True).sum(2, keepdim=True) / (x.size(2) * x.size(3))
+    ),
+    "means, one axis at a time": lambda: Function(lambda x: x * x.mean(2).mean(2)[..., None, None]),
+    "deviation of the image": lambda: Function(lambda x: x * x.std((2, 3), keepdim=True)),
+    "largest channel": lambda: Function(lambda x: x * torch.max(x, 1, keepdim=True)[0]),
+    "pooled, as planes": lambda: Function(
+        lambda x, f: f(torch.cat([x, x.mean((2, 3), keepdim=True).expand_as(x)], 1)), conv(6, 3)
+    ),
     "instance norm": lambda: drawn(nn.InstanceNorm2d(3, affine=True)),
     "group norm": lambda: nn.Sequential(conv(3, 6), drawn(nn.GroupNorm(2, 6)), conv(6, 3)),
     "normalize": lambda: Function(lambda x: F.normalize(x)),

@@ -1,6 +1,5 @@
 """What the engine makes of an export's description, and of a machine that is short of memory."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -46,19 +45,6 @@ def test_weights_are_told_from_a_damaged_export(tmp_path):
     (tmp_path / "a.pth").touch()
     with pytest.raises(Foreign, match="export it first: pnen-export --ckpt"):
         load(tmp_path / "a.pth")
-
-
-@pytest.mark.parametrize(
-    ("fields", "newest"),
-    [
-        ({"attention": "global"}, False),
-        ({"tiling": "never"}, True),
-        ({"tiling": "faded"}, True),
-        ({"max_side": 999}, True),
-    ],
-)
-def test_only_what_older_releases_would_misread_needs_format_3(export_copy, fields, newest):
-    assert (json.loads(described(**fields).read_text())["format_version"] == 3) == newest
 
 
 def test_a_model_that_reads_the_whole_image_says_once_that_it_was_tiled(export_copy, caplog):

@@ -128,10 +128,13 @@ def test_what_cannot_run_is_refused_in_one_line(no_plan, damage, source, message
     assert "\n" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_manifest_survives_a_windows_editor(no_plan, encoding):
-    Path("tiny.json").write_text(Path("tiny.json").read_text(), encoding, newline="\r\n")
+def test_a_manifest_survives_a_windows_editor_unless_that_leaves_utf_8(no_plan):
+    text = Path("tiny.json").read_text()
+    Path("tiny.json").write_text(text, "utf-8-sig", newline="\r\n")
     assert is_right(load("tiny.json", backend="cpu", strict=True))
+    Path("tiny.json").write_text(text, "utf-16")
+    with pytest.raises(PnenError, match="not in UTF-8"):
+        load("tiny.json")
 
 
 class Machine:

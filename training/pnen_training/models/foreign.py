@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pnen_runtime.errors import PnenError, first_line
 
 from .base import Model, ModelConfig
+from .sizes import SizeRule
 
 CHANNELS = (3, 1)
 MULTIPLES = (1, 2, 4, 8, 16, 32, 64)
@@ -23,23 +23,12 @@ class ForeignConfig(ModelConfig):
     architecture: str = ""
     published: bool = False
     """spandrel builds the network from its weights. Any other needs its code, which no file holds."""
-    multiple: int = 1
-    minimum: int = 1
-    """Sides are mirrored up to a multiple of `multiple`, and to at least this."""
-    square: bool = False
+    sizes: SizeRule = field(default_factory=SizeRule)
     tiles_well: bool = True
 
 
 def _call(network: nn.Module, image: Tensor) -> Tensor:
     return network(image)
-
-
-def mirrored(image: Tensor, bottom: int, right: int) -> Tensor:
-    """Pads an N×C×H×W image as spandrel does: by its reflection as far as that goes, and then with its last pixels."""
-    rows, cols = min(bottom, image.shape[2] - 1), min(right, image.shape[3] - 1)
-    if rows or cols:
-        image = F.pad(image, (0, cols, 0, rows), "reflect")
-    return F.pad(image, (0, right - cols, 0, bottom - rows), "replicate") if (rows, cols) != (bottom, right) else image
 
 
 class ForeignModel(Model):
@@ -63,18 +52,15 @@ class ForeignModel(Model):
 
     @property
     def multiple(self) -> int:
-        return self.config.multiple
+        return self.config.sizes.multiple
 
     @property
     def tile_alignment(self) -> int:
-        return math.lcm(self.config.multiple, MULTIPLES[-1])
+        return math.lcm(self.config.sizes.multiple, MULTIPLES[-1])
 
     def outputs(self, image: Tensor) -> list[Tensor]:
         config, (height, width) = self.config, image.shape[2:]
-        tall, wide = (math.ceil(max(n, config.minimum) / config.multiple) * config.multiple for n in (height, width))
-        if config.square:
-            tall = wide = max(tall, wide)
-        padded = mirrored(image, tall - height, wide - width)
+        padded = config.sizes.padded(image)
         result = self.call(self.network, image.clone() if padded is image else padded)  # some scale theirs in place
         return [result[:, :, : height * config.scale, : width * config.scale]]
 
@@ -92,7 +78,7 @@ def as_model(network: nn.Module) -> Model:
             except Exception as error:
                 failures.append(error)
                 continue
-            return ForeignModel(network, ForeignConfig(channels, scale, name, multiple=multiple))
+            return ForeignModel(network, ForeignConfig(channels, scale, name, sizes=SizeRule(multiple, mirrors=True)))
     raise PnenError(
         f"{name} must take a grey or RGB N×C×H×W image and give N×C×sH×sW: {first_line(failures[len(MULTIPLES) - 1])}"
     ) from failures[len(MULTIPLES) - 1]
@@ -118,6 +104,3 @@ def _scale(network: nn.Module, channels: int, side: int) -> int:
     if result.shape != (1, channels, side * scale, side * scale):
         raise ValueError(f"it turns 1×{channels}×{side}×{side} into {'×'.join(map(str, result.shape))}")
     return scale
-
-
-Foreign = ForeignModel

@@ -16,6 +16,7 @@ from pnen_runtime.errors import PnenError, first_line
 from ..state_dicts import StateDict, state_dicts
 from .base import Model
 from .foreign import ForeignConfig, ForeignModel, as_model
+from .sizes import SizeRule
 
 OWN_NETWORK = (
     "for a network of your own, name its class with --module FILE.py:NAME, or load it in Python and call "
@@ -83,13 +84,18 @@ def _recognised(content: Mapping[str, Any], name: str) -> Any:
     if failures:
         reason = first_line(failures[0])
         raise PnenError(f"{name} looks like a known architecture, but does not load: {reason}; {OWN_NETWORK}")
+    largest: Mapping[str, Any] = max(candidates, key=len) if candidates else content
     raise PnenError(
-        f"{name} holds PyTorch weights ({_some(max(candidates, key=len, default=content))}), but is not a pnen "
+        f"{name} holds PyTorch weights ({_some(largest)}), but is not a pnen "
         f"checkpoint, nor of an architecture that spandrel knows; {OWN_NETWORK}"
     )
 
 
 def into_module(content: Mapping[str, Any], name: str, module: nn.Module) -> Model:
+    return as_model(with_weights(content, name, module))
+
+
+def with_weights(content: Mapping[str, Any], name: str, module: nn.Module) -> nn.Module:
     """`module`, with the first state dict in `content` that has exactly its names."""
     wanted, kind = module.state_dict(), type(module).__name__
     none: StateDict = {}
@@ -106,7 +112,7 @@ def into_module(content: Mapping[str, Any], name: str, module: nn.Module) -> Mod
         if names:
             raise PnenError(f"{name} does not fit {kind}: {fault}{_some(names)}. Check the module's arguments")
     module.load_state_dict(weights, strict=False)
-    return as_model(module.float().eval())
+    return module.float().eval()
 
 
 def from_weights(content: Mapping[str, Any], name: str) -> ForeignModel:
@@ -127,9 +133,7 @@ def from_weights(content: Mapping[str, Any], name: str) -> ForeignModel:
         found.scale,
         architecture,
         published=True,
-        multiple=sizes.multiple_of,
-        minimum=max(1, sizes.minimum),
-        square=sizes.square,
+        sizes=SizeRule(sizes.multiple_of, max(1, sizes.minimum), sizes.square, mirrors=True),
         tiles_well=found.tiling == import_spandrel(name).ModelTiling.SUPPORTED,
     )
     # The descriptor's own call clips the result and stops gradients, so only its inner function serves.

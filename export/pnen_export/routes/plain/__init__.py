@@ -1,6 +1,7 @@
 """The second route, for what our layers cannot hold: the stock exporter's graph, or the user's own, as it is.
 
-`sizes` finds what it takes, `graph` gives it our ends, `precision` chooses its FP16, and `route` leads the way.
+`sizes` finds what it takes, `stock` gets a module's graph, `graph` gives it our ends, `tensors` measures it,
+`precision` chooses its FP16, and `route` leads the way.
 """
 
 from .route import PlainRoute

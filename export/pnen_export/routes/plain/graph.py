@@ -1,14 +1,11 @@
 """Someone else's graph between our ends, which pad any image to a size that it takes."""
 
-import math
 from dataclasses import dataclass
 
-import torch.nn.functional as F
 from onnx import GraphProto, ModelProto, compose, helper
-from torch import Tensor
 
-from pnen_runtime.exports.spec import INPUT, OUTPUT
-from pnen_training.models.foreign import mirrored
+from pnen_runtime.exports.spec import INPUT, OUTPUT, SETTING
+from pnen_training.models.sizes import SizeRule
 
 from ...graphs.builder import Builder
 from ...graphs.ends import cropped, ends, io_shapes, padded_input
@@ -19,42 +16,25 @@ INNER = "network/"
 
 
 @dataclass(frozen=True)
-class Padding:
-    multiple: int = 1
-    minimum: int = 1
-    fixed: tuple[int, int] | None = None
-    """The only height and width that the graph takes."""
-    square: bool = False
-    mirrors: bool = False
-
-    def side(self, length: int) -> int:
-        return math.ceil(max(length, self.minimum) / self.multiple) * self.multiple
-
-    def size(self, height: int, width: int) -> tuple[int, int]:
-        height, width = (max(height, width),) * 2 if self.square else (height, width)
-        return self.fixed or (self.side(height), self.side(width))
-
-    def __call__(self, batch: Tensor) -> Tensor:
-        bottom, right = (new - old for new, old in zip(self.size(*batch.shape[2:]), batch.shape[2:], strict=True))
-        return mirrored(batch, bottom, right) if self.mirrors else F.pad(batch, (0, right, 0, bottom), "replicate")
-
-
-@dataclass(frozen=True)
 class PlainGraph:
     inner: ModelProto
     channels: int
     scale: int
-    padding: Padding
+    sizes: SizeRule
 
     def whole(self) -> ModelProto:
         """With our input and output. It takes one image at a time, since a stock graph may have that baked in."""
-        inner, padding, b = compose.add_prefix(self.inner, INNER), self.padding, Builder()
+        inner, rule, b = compose.add_prefix(self.inner, INNER), self.sizes, Builder()
+        for tensor in inner.graph.initializer:
+            if tensor.name.startswith(INNER + SETTING):  # a setting keeps its own name
+                b.nodes.append(helper.make_node("Identity", [tensor.name.removeprefix(INNER)], [tensor.name]))
+                tensor.name = tensor.name.removeprefix(INNER)
         b.scope = INPUT
         size = b.size(INPUT, 2), b.size(INPUT, 3)
-        lengths = (size[0].at_least(size[1]),) * 2 if padding.square else size
-        rows, cols = (n.at_least(padding.minimum).ceil_div(padding.multiple) * padding.multiple for n in lengths)
-        padded = (b.ints(padding.fixed[0]), b.ints(padding.fixed[1])) if padding.fixed else (rows, cols)
-        image = padded_input(b, size, padded, padding.mirrors)
+        lengths = (size[0].at_least(size[1]),) * 2 if rule.square else size
+        rows, cols = (n.at_least(rule.minimum).ceil_div(rule.multiple) * rule.multiple for n in lengths)
+        padded = (b.ints(rule.fixed[0]), b.ints(rule.fixed[1])) if rule.fixed else (rows, cols)
+        image = padded_input(b, size, padded, rule.mirrors)
         b.nodes += [helper.make_node("Identity", [image], [inner.graph.input[0].name]), *inner.graph.node]
         b.scope = OUTPUT
         cropped(b, inner.graph.output[0].name, size, self.scale)

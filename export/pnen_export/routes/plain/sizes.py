@@ -1,80 +1,76 @@
 """Getting a network's plain graph, and finding by trial the sizes on which that is the network."""
 
-import io
 import logging
-import warnings
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-import onnx
 import torch
-from onnx import ModelProto
-from torch import Tensor, nn
 
-from pnen_runtime.errors import PnenError, first_line
+from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.metrics import psnr
-from pnen_training.models.foreign import Foreign
+from pnen_training.models.sizes import SizeRule
 
-from ...graphs.writer import OPSET
 from ...sources.onnx_session import open_session
 from ...sources.source import Source
-from ...sources.theirs.onnx_file import set_ends
 from ...sources.tracing import Hints
 from ...sources.tracing.copies import Unfit
-from ...sources.tracing.probing import SAME_PSNR, calm_trial, probe, scale_of
-from .graph import Padding, PlainGraph
+from ...sources.tracing.probing import SAME_PSNR, calm_trial, noise, probe, scale_of
+from .graph import PlainGraph
+from .stock import stock_graph
 
 log = logging.getLogger("pnen")
 
-MULTIPLES = (1, 2, 3, 4, 6, 7, 8, 12, 16, 24, 32, 48, 64, 128)
+MULTIPLES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48, 64, 128)
 SIDES = ((77, 91), (131, 67))
 """Rounded up to an odd number of multiples, so that a larger multiple shows itself."""
 LARGEST_MINIMUM = 128
-FIXED_SIDE = 256
 
 Works = Callable[[int, int], bool]
 
 
-def plain_graph(source: Source, hints: Hints) -> PlainGraph:
-    """For any size if the graph allows that, and else for one."""
-    known, declared = source.config, source.onnx.size if source.onnx else None
-    padding = Padding(hints.multiple or known.multiple, known.minimum, square=known.square, mirrors=known.published)
-    if declared:
-        channels = hints.channels or 3
-        image = torch.zeros(1, channels, *declared)
-        scale = scale_of(source, image, source.result(image), hints.scale)
+def plain_graph(source: Source, hints: Hints, settings: Mapping[str, float]) -> PlainGraph:
+    """For any size if the network takes several, and else for its one."""
+    known = source.config.sizes
+    rule = replace(known, multiple=hints.multiple or known.multiple)
+    if source.onnx:
+        channels, example = source.onnx.channels, source.onnx.size
+        scale = scale_of(source, image := noise(channels, *example), source.result(image), hints.scale)
     else:
-        given = hints.channels or (known.channels if known.published else None)
-        channels, scale, _ = probe(source, replace(hints, channels=given, multiple=padding.multiple))
+        given = hints.channels or (source.config.channels if source.model else None)
+        channels, scale, side = probe(source, replace(hints, channels=given, multiple=rule.multiple))
+        example = side, side
+
+    def graph_for(rule: SizeRule, size: tuple[int, int]) -> PlainGraph:
+        if source.onnx:
+            return PlainGraph(source.onnx.model, channels, scale, rule)
+        model = stock_graph(source.network().module, (1, channels, *size), settings, any_size=not rule.fixed)
+        return PlainGraph(model, channels, scale, rule)
 
     runs = partial(_runs, source, channels, scale)
-    multiples = [hints.multiple] if hints.multiple else [padding.multiple * n for n in MULTIPLES]
-    for candidate in (replace(padding, multiple=multiple) for multiple in multiples):
+    multiples = [hints.multiple] if hints.multiple else [rule.multiple * n for n in MULTIPLES]
+    for candidate in (replace(rule, multiple=multiple) for multiple in multiples):
         if all(runs(*size) for size in _odd_sizes(candidate)):
-            graph = PlainGraph(_graph_of(source, channels, _odd_sizes(candidate)[0]), channels, scale, candidate)
-            if general := _for_any_size(source, graph):
+            if general := _for_any_size(source, graph_for(candidate, _odd_sizes(candidate)[0])):
                 return general
+            if not source.onnx:
+                raise PnenError(f"PyTorch's exporter gives a graph that is {source.name} only at some sizes")
             break
 
-    fixed = declared or replace(padding, multiple=max(padding.multiple, 64)).size(FIXED_SIDE, FIXED_SIDE)
-    graph = PlainGraph(_graph_of(source, channels, fixed), channels, scale, replace(padding, fixed=fixed))
-    if not _agreement(source, graph)(*fixed):
+    graph = graph_for(replace(rule, fixed=example), example)
+    if not _agreement(source, graph)(*example):
         raise PnenError(f"the stock exporter's graph of {source.name} gives other results than it does")
-    log.warning(
-        "the graph of %s takes only %d×%d pixels, so an image is padded to that, and runs in faded tiles if a "
-        "side is above %d; a graph with dynamic axes would do better",
-        *(source.name, fixed[1], fixed[0], min(fixed)),
-    )
+    message = "%s takes only %d×%d pixels, so a smaller image is padded to that, and a larger one runs in faded tiles"
+    log.warning(message, source.name, example[1], example[0])
     return graph
 
 
-def _odd_sizes(padding: Padding) -> list[tuple[int, int]]:
+def _odd_sizes(rule: SizeRule) -> list[tuple[int, int]]:
     def odd(length: int) -> int:
-        return (padding.side(length) // padding.multiple | 1) * padding.multiple
+        return (rule.side(length) // rule.multiple | 1) * rule.multiple
 
-    return [padding.size(odd(height), odd(width)) for height, width in SIDES]
+    return [rule.size(odd(height), odd(width)) for height, width in SIDES]
 
 
 def _runs(source: Source, channels: int, scale: int, height: int, width: int) -> bool:
@@ -106,42 +102,11 @@ def _agreement(source: Source, graph: PlainGraph) -> Works:
 
 def _for_any_size(source: Source, graph: PlainGraph) -> PlainGraph | None:
     """`graph` with the least side that it takes, unless it has the example's size baked in."""
-    agrees, padding = _agreement(source, graph), graph.padding
-    sides = range(padding.side(1), max(padding.side(1), LARGEST_MINIMUM) + 1, padding.multiple)
+    agrees, rule = _agreement(source, graph), graph.sizes
+    sides = range(rule.side(1), max(rule.side(1), LARGEST_MINIMUM) + 1, rule.multiple)
     least = 0 if agrees(sides[0], sides[0]) else bisect_left(sides, True, 1, key=lambda side: agrees(side, side))
     if least == len(sides):
         return None
-    padding = replace(padding, minimum=sides[least])
-    others = [*_odd_sizes(padding)[1:], padding.size(64, 64), *([] if padding.square else [padding.size(1, 531)])]
-    return replace(graph, padding=padding) if all(agrees(*size) for size in others) else None
-
-
-class _Unpadded(nn.Module):
-    """A published network without its wrapper's padding, which our ends do for any size."""
-
-    def __init__(self, model: Foreign) -> None:
-        super().__init__()
-        self.network, self.call = model.network, model.call
-
-    def forward(self, image: Tensor) -> Tensor:
-        return self.call(self.network, image)
-
-
-def _graph_of(source: Source, channels: int, size: tuple[int, int]) -> ModelProto:
-    if source.onnx:
-        return source.onnx.model
-    module, file, axes = source.network().module, io.BytesIO(), {2: "height", 3: "width"}
-    module = _Unpadded(module).eval() if isinstance(module, Foreign) else module
-    example = (torch.rand(1, channels, *size),)
-    try:
-        # The exporter of TorchScript follows sizes through a transformer in seconds, and needs no further package.
-        with warnings.catch_warnings(action="ignore"):
-            names = {"input_names": ["image"], "output_names": ["result"], "dynamic_axes": {"image": axes}}
-            torch.onnx.export(module, example, file, opset_version=OPSET, dynamo=False, **names)  # type: ignore[arg-type]
-    except Exception as error:
-        raise PnenError(f"PyTorch's exporter fails: {first_line(error)}") from error
-    model = onnx.load_from_string(file.getvalue())
-    if not model.graph.input:
-        raise PnenError(f"the result of {source.name} does not come from the image")
-    set_ends(model, "image", "result")
-    return model
+    rule = replace(rule, minimum=sides[least])
+    others = [*_odd_sizes(rule)[1:], rule.size(64, 64), *([] if rule.square else [rule.size(1, 531)])]
+    return replace(graph, sizes=rule) if all(agrees(*size) for size in others) else None

@@ -1,1 +1,1 @@
-"""Networks as other people have them: ONNX files, and other ranges of pixels."""
+"""Networks as other people have them: ONNX files, further inputs and outputs, and other ranges of pixels."""

@@ -10,7 +10,9 @@ from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 from torch import Tensor, nn
 
 from pnen_runtime.errors import PnenError
+from pnen_runtime.exports.spec import SETTING
 
+from ..tracing.settings import setting
 from .onnx_operators import OPERATORS
 
 
@@ -39,6 +41,8 @@ class OnnxModule(nn.Module):
             raise PnenError(f"it has {', '.join(unknown)}, which no layer of ours does")
         self.image, self.result = graph.input[0].name, graph.output[0].name
         self.constants = {tensor.name: _plain(tensor) for tensor in graph.initializer}
+        named = [name for name in self.constants if name.startswith(SETTING)]
+        self.settings = {name.removeprefix(SETTING): float(self.constants[name]) for name in named}
         self.last_readers = {name: index for index, node in enumerate(graph.node) for name in node.input}
         for index, node in enumerate(graph.node):  # layers, and so messages, go by these names
             name = node.name.strip("/").replace(".", "/") or f"{node.op_type}_{index}"
@@ -46,6 +50,7 @@ class OnnxModule(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         values: dict[str, Any] = {"": None, **self.constants, self.image: image}
+        values |= {SETTING + key: setting(image, key, value).view(1) for key, value in self.settings.items()}
         for index, node in enumerate(self.children()):
             assert isinstance(node, OnnxNode)
             found = node(*(values[name] for name in node.sources))

@@ -16,7 +16,7 @@ from pnen_calibration.layers.graph import Layer
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
-from .steps import WHOLE_IMAGE, Refusal, TracedStep
+from .steps import LINE_POOL, WHOLE_IMAGE, Refusal, TracedStep
 
 Recording = dict[str, TracedStep]
 Rule = tuple[Formula, Formula]
@@ -30,6 +30,8 @@ _UNEXPLAINED = "depends on the size of the image in a way that no layer of ours 
 def fit(recordings: Sequence[Recording], multiple: int) -> dict[str, Layer]:
     """The sides of every recording's image are multiples of `multiple`."""
     fullest = max(recordings, key=len)
+    if unfinished := next((step for step in fullest.values() if step.op == LINE_POOL), None):
+        raise Refusal(unfinished.site, WHOLE_IMAGE)
     matches = [_matched(fullest, recording) for recording in recordings]
     units = [[length // multiple for length in match[INPUT].size] for match in matches]
     layers = {INPUT: Layer(INPUT, "input", (), fullest[INPUT].channels, Fraction(1), size=(Formula() * multiple,) * 2)}

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .origins import CONSTANT, gathered, numbered, step_of
-from .steps import Refusal, Site, TracedSteps
+from .steps import LINE_POOL, WHOLE_IMAGE, Refusal, Site, TracedStep, TracedSteps
 
 
 @dataclass
@@ -90,8 +90,11 @@ class Memory:
 
     def size_behind(self, tensor: Tensor) -> tuple[int, int]:
         """Of the map that the first value of `tensor` comes from."""
+        return self._step_behind(tensor).size
+
+    def _step_behind(self, tensor: Tensor) -> TracedStep:
         step = self.whole(tensor)
-        return (self.steps[step] if step else step_of(self.steps, int(self.origins(tensor)[(0,) * tensor.dim()]))).size
+        return self.steps[step] if step else step_of(self.steps, int(self.origins(tensor)[(0,) * tensor.dim()]))
 
     def channels_last(self, tensor: Tensor) -> tuple[int, int] | None:
         """The size of the map, if `tensor` has its pixels in order along the first axes, and then channels."""
@@ -112,4 +115,6 @@ class Memory:
             if step := gathered(self.steps, origins, values):
                 return step
         why = "moves pixels in a way that no layer of ours does, such as flipping, transposing, flattening or wrapping"
+        if self.follows(tensor) and tensor.numel() and (source := self._step_behind(tensor)).op == LINE_POOL:
+            raise Refusal(source.site, WHOLE_IMAGE)
         raise Refusal(self.mover(tensor) or self.steps.site, why)

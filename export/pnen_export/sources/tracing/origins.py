@@ -19,7 +19,7 @@ _MOST_INTERLEAVED = 8
 
 
 class _Grid(NamedTuple):
-    """Every `stride`-th pixel of a step's result, from a corner on."""
+    """Every `stride`-th pixel of a step's result, from a corner on. At stride 0, a pooled step's pixel everywhere."""
 
     step: str
     stride: int
@@ -70,13 +70,13 @@ def _planes(steps: TracedSteps, origins: Tensor, values: Tensor) -> Iterator[_Pl
         offsets = torch.arange(height)[:, None] * cols + torch.arange(width)
         stride = (int(origin[-1, -1]) - first) // int(offsets[-1, -1]) if origin.numel() > 1 else 1
         inside = top + (height - 1) * stride < rows and left + (width - 1) * stride < cols
-        if stride < 1 or not inside or not torch.equal(origin, first + stride * offsets):
+        if stride < (0 if step.pooled else 1) or not inside or not torch.equal(origin, first + stride * offsets):
             return
         yield _Grid(step.name, stride, top, left), channel
 
 
 def _joined(steps: TracedSteps, planes: list[_Plane], size: tuple[int, int]) -> str:
-    grids, unshuffled = {grid for grid, _ in planes if grid}, cache(steps.unshuffle)
+    grids, unshuffled, spread = {grid for grid, _ in planes if grid}, cache(steps.unshuffle), cache(steps.spread)
 
     @cache
     def cut(grid: _Grid) -> str:
@@ -85,7 +85,8 @@ def _joined(steps: TracedSteps, planes: list[_Plane], size: tuple[int, int]) -> 
         return steps.add("max_pool", x, kernel=(1, 1), stride=k, pads=(0, 0, 0, 0)) if k > 1 else x
 
     def located(grid: _Grid, channel: int) -> tuple[str, int]:
-        k = grid.stride
+        if not (k := grid.stride):
+            return spread(grid.step, size), channel
         if sum(other[:2] == grid[:2] for other in grids) == k * k and steps[grid.step].size == (
             size[0] * k,
             size[1] * k,

@@ -1,10 +1,10 @@
 """Finding out what a module takes and gives by trying it, and making sure that its layers are the same function."""
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,15 +16,14 @@ from pnen_calibration.layers.graph import LayerGraph
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.spec import INPUT
 from pnen_runtime.pixels.metrics import psnr
-from pnen_training.models.foreign import Foreign
+from pnen_training.models.foreign import ForeignModel
 from pnen_training.models.network import Network
+from pnen_training.models.sizes import SizeRule
 
 from .copies import PrivateCopy, Unfit, described, plain_pytorch
 from .fitting import Recording, fit
 from .recorder import Recorder
 from .simplifying import leading_to, simplified
-
-log = logging.getLogger("pnen")
 
 CHANNELS = (3, 1)
 SIDES = (64, 72, 96, 256, 240)
@@ -56,15 +55,6 @@ class Hints:
     multiple: int | None = None
 
 
-@dataclass(frozen=True)
-class _Padding:
-    """What a published network is known to need. Its graph pads as its own wrapper does."""
-
-    multiple: int = 1
-    minimum: int = 1
-    mirrors: bool = False
-
-
 def trace(model: nn.Module | PrivateCopy, hints: Hints | None = None) -> LayerGraph:
     network, hints = model if isinstance(model, PrivateCopy) else PrivateCopy(model), hints or Hints()
     with plain_pytorch():
@@ -77,17 +67,18 @@ def _trace_ours(network: PrivateCopy, model: Network) -> LayerGraph:
     """One image is enough for a network that says what it needs, and on such a size neither pads nor crops."""
     side = model.multiple * math.ceil(16 / model.multiple)
     recording = _record(network, noise(model.config.channels, side, side), model.config.scale)
-    return LayerGraph(simplified(fit([recording], model.multiple)), model.config.scale, model.multiple)
+    return LayerGraph(simplified(fit([recording], model.multiple)), model.config.scale, SizeRule(model.multiple))
 
 
 def _trace_any(network: PrivateCopy, hints: Hints) -> LayerGraph:
-    known = _Padding()
-    if isinstance(network.module, Foreign):
-        config = network.module.config
-        if config.square:
-            raise PnenError(f"{network.name} takes only square images, which no layer of ours pads to")
-        known = _Padding(config.multiple, config.minimum, mirrors=True)
-        hints = replace(hints, channels=hints.channels or config.channels)
+    known = SizeRule()
+    if isinstance(network.module, ForeignModel):
+        known, hints = (
+            network.module.config.sizes,
+            replace(hints, channels=hints.channels or network.module.config.channels),
+        )
+    if known.square:
+        raise PnenError(f"{network.name} takes only square images, which no layer of ours pads to")
     first = next((x.in_channels for x in network.module.modules() if isinstance(x, nn.Conv2d)), CHANNELS[0])
     channels, scale, side = probe(network, replace(hints, multiple=hints.multiple or known.multiple), first)
     layers = fit([_record(network, noise(channels, side, side), scale)], 1)  # what is refused here is at any size
@@ -97,16 +88,15 @@ def _trace_any(network: PrivateCopy, hints: Hints) -> LayerGraph:
     for multiple in [hints.multiple] if hints.multiple else divisors or [known.multiple]:
         try:
             graph = _graph(network, channels, scale, multiple, side)
-            graph = replace(graph, least=max(graph.least, math.ceil(known.minimum / multiple)), mirrors=known.mirrors)
+            graph = replace(
+                graph, sizes=replace(known, multiple=multiple, minimum=max(graph.sizes.minimum, known.minimum))
+            )
             verify(network, graph)
         except PnenError as error:
             errors.append(error)
             continue
         if unfollowed := [error for error in errors if not isinstance(error, Unfit)]:
-            message = (
-                "%s; so images are padded to a multiple of %d, and at other sizes results differ from the module's"
-            )
-            log.warning(message, unfollowed[-1], multiple)
+            raise PnenError(f"{unfollowed[-1]}, unless images are padded first with --multiple {multiple}")
         return graph
     raise PnenError(str(errors[-1])) from errors[-1].__cause__
 
@@ -117,6 +107,9 @@ def noise(channels: int, height: int, width: int) -> Tensor:
 
 def scale_of(network: Runs, image: Tensor, result: Any, expected: int | None) -> int:
     if not isinstance(result, Tensor) or not result.is_floating_point():
+        if isinstance(result, tuple | list | dict):
+            names = ", ".join(map(str, result if isinstance(result, dict) else range(len(result))))
+            raise PnenError(f"{network.name} returns {type(result).__name__} ({names}): choose one with --take")
         kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
         raise PnenError(f"{network.name} returns {kind}; wrap it in a module that returns one tensor of floats")
     scale = expected or max(1, result.shape[-1] // image.shape[-1] if result.dim() else 1)
@@ -138,18 +131,30 @@ def probe(network: Runs, hints: Hints, first: int = CHANNELS[0]) -> tuple[int, i
                 result = network.result(image := noise(channels, side, side))
                 if channels not in CHANNELS:
                     raise PnenError(
-                        f"{network.name} takes {channels} channels, but an export takes grey or RGB: wrap it in a "
-                        "module that makes the other channels, such as a noise map, from 1 or 3"
+                        f"{network.name} takes {channels} channels, but an export takes grey or RGB: give each "
+                        "further plane, such as a noise level, its value with --set NAME=VALUE"
                     )
                 return channels, scale_of(network, image, result, hints.scale), side
             except Unfit as error:
                 errors.append((channels, error))
     # A wrong result says more than a failure, which may only be that of a wrong guess.
     best = min(errors, key=lambda found: (found[1].__cause__ is not None, found[0] != first))[1]
-    advice = "; if it needs sides of some multiple, say so with multiple=" * (
+    advice = "; if it needs sides of some multiple, say so with --multiple" * (
         "size" in str(best) and (hints.multiple or 1) == 1
     )
     raise PnenError(f"{best}{advice}") from best.__cause__
+
+
+def first_result(network: Runs, hints: Hints) -> tuple[Tensor, Any]:
+    """An image that the network runs on, and whatever it gives. Raises `Unfit` if there is none."""
+    errors = []
+    for side, channels in product(SIDES, [hints.channels] if hints.channels else CHANNELS):
+        side = SizeRule(hints.multiple or 1).side(side)
+        try:
+            return (image := noise(channels, side, side)), network.result(image)
+        except Unfit as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _record(network: PrivateCopy, image: Tensor, scale: int) -> Recording:
@@ -169,15 +174,15 @@ def _graph(network: PrivateCopy, channels: int, scale: int, multiple: int, side:
     for rows, cols in dict.fromkeys(others):
         with suppress(Unfit):  # the layers will tell whether that is a matter of small sizes only
             recordings.append(_record(network, noise(channels, rows * multiple, cols * multiple), scale))
-    graph = LayerGraph(fit(recordings, multiple), scale, multiple)
+    graph = LayerGraph(fit(recordings, multiple), scale, SizeRule(multiple))
     least = int(np.flatnonzero(~sides_taken(graph))[-1]) + 1
     if least * multiple > LARGEST_MINIMUM:
-        raise Unfit(f"{network.name} does not take every multiple of {multiple} as a side; give export its multiple=")
+        raise Unfit(f"{network.name} does not take every multiple of {multiple} as a side; name one with --multiple")
     try:
-        network.result(noise(channels, least * multiple, least * multiple))
-    except Unfit:  # PyTorch's instance norm refuses a single pixel, though its layer does not
+        calm_trial(network, channels, least * multiple, least * multiple, scale)
+    except PnenError:  # PyTorch has no instance norm or deviation of a single pixel, though our layers have
         least += 1
-    return replace(graph, layers=simplified(graph.layers), least=least)
+    return replace(graph, layers=simplified(graph.layers), sizes=SizeRule(multiple, least * multiple))
 
 
 def calm_trial(network: Runs, channels: int, height: int, width: int, scale: int) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ from pnen_training.models.layers import pad_to_multiple
 from .lowering import LOWERINGS, Context
 from .memory import Memory
 from .origins import CONSTANT
+from .settings import settings_from, usual_setting
 from .steps import WHOLE_IMAGE, Hopeless, Refusal, Site, TracedSteps
 
 _NEEDS_NO_VALUES = re.compile(r"(empty|zeros|ones|full)_like|new_.*|_unsafe_view|unsafe_split.*")
@@ -64,7 +65,7 @@ class Recorder:
                 if (forward := ours.get(type(module).forward)) and "forward" not in vars(module):
                     module.forward = partial(forward, module)
                     undo.callback(delattr, module, "forward")
-            with _Calls(self), _Operations(self):
+            with _Calls(self), _Operations(self), settings_from(self._setting):
                 return network(image)
 
     def result(self, output: Tensor) -> str:
@@ -97,6 +98,11 @@ class Recorder:
 
         with self._aside("attention"):
             return self._record(lower, lambda: Attention.forward(module, queries, keys, values).clone())
+
+    def _setting(self, image: Tensor, name: str, value: float) -> Tensor:
+        with self._aside(name):
+            lower = partial(self.steps.add, "setting", INPUT, channels=1, key=name, value=value)
+            return self._record(lower, partial(usual_setting, image, name, value))
 
     def _block(self, block: PyramidNonLocalBlock, features: Tensor) -> Tensor:
         """Its padding and cropping are noted with their rule, even on an image that needs neither."""

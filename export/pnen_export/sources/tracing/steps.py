@@ -11,6 +11,7 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.spec import INPUT
 
 WHOLE_IMAGE = "reads the whole image in a way that no layer of ours does"
+LINE_POOL = "line_pool"
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,25 @@ class TracedSteps(dict[str, TracedStep]):
     def flat(self, like: str, values: Any) -> str:
         """A map of the size of `like`, with one value in each channel."""
         return self.affine(self.pick(like, [0]), 0.0, values)
+
+    def spread(self, pooled: str, size: tuple[int, int]) -> str:
+        """A map of that size, with the pixel of `pooled` everywhere."""
+        if not (like := next((x.name for x in self.values() if x.size == size and x.op != LINE_POOL), None)):
+            raise self.refusal("makes a map of what was pooled over the image")
+        return self.add("add", self.flat(like, [0.0]), pooled)
+
+    def area(self, x: str) -> str:
+        """How many pixels the map has, as a pooled value."""
+        return self.add("global_pool", self.flat(x, [1.0]), kind="sum")
+
+    def line_pool(self, x: str, axis: int, kind: str) -> str:
+        """Pooling along one axis. It is no layer, but the same along the other axis makes a global pool of it."""
+        source = self[x]
+        if source.op == LINE_POOL and source.options == {"axis": 1 - axis, "kind": kind}:
+            return self.add("global_pool", source.inputs[0], kind=kind)
+        size, name = (source.size[0], 1) if axis else (1, source.size[1]), f"{LINE_POOL}#{len(self)}"
+        self[name] = TracedStep(name, LINE_POOL, (x,), source.channels, size, {"axis": axis, "kind": kind}, self.site)
+        return name
 
     def pick(self, x: str, channels: list[int]) -> str:
         start, stop = channels[0], channels[0] + len(channels)

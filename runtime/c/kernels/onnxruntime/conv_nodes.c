@@ -17,16 +17,17 @@ static void reorder(const conv_layer *l, const float *rows, ptrdiff_t length, fl
         memcpy(out + (o % pixels * channels + o / pixels) * length, rows + o * length, (size_t)length * sizeof(float));
 }
 
-static bool pack(chain_link *link, const tensor *weight, const float *bias, const float *slopes) {
+bool pack_link(chain_link *link) {
     conv_layer *l = &link->layer;
-    const ptrdiff_t length = weight->size[1] * l->size * l->size;
+    const link_source *from = &link->source;
+    const ptrdiff_t length = from->length;
     float *copy = malloc((size_t)(l->outputs * (length + 1)) * sizeof(float));
     l->slopes = calloc((size_t)l->outputs + SPARE_SLOPES, sizeof(float));
     bool done = copy && l->slopes;
     if (done) {
-        reorder(l, bias, 1, copy);
-        reorder(l, weight->data, length, copy + l->outputs);
-        if (slopes) reorder(l, slopes, 1, l->slopes);
+        reorder(l, from->bias, 1, copy);
+        reorder(l, from->weight, length, copy + l->outputs);
+        if (from->slopes) reorder(l, from->slopes, 1, l->slopes);
         done = link->kernel->pack(l, copy + l->outputs, copy);
     }
     free(copy);
@@ -85,8 +86,10 @@ op_status read_link(op_api api, const kernel_path *path, operator_kind kind, con
             "DepthwiseConv has a bad filter");
     /* A graph that does not say was gated with its shuffles in FP32. */
     const bool exact = a[EXACT] < 0 ? l.shuffle || l.spread > 1 : a[EXACT];
-    *link = (chain_link){l, depthwise ? path->fp32.depthwise : dense_kernel(path, &l, exact, on_lines), a[SKIP]};
-    return pack(link, &weight, bias.data, slopes.data) ? NULL : out_of_memory(api);
+    const conv_kernel *fp32 = depthwise ? path->fp32.depthwise : dense_kernel(path, &l, true, on_lines);
+    const link_source source = {weight.data, bias.data, slopes.data, weight.size[1] * l.size * l.size, fp32};
+    *link = (chain_link){l, depthwise ? fp32 : dense_kernel(path, &l, exact, on_lines), source, a[SKIP]};
+    return pack_link(link) ? NULL : out_of_memory(api);
 }
 
 /* The channels of a layer's result. */

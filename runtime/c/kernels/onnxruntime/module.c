@@ -7,6 +7,8 @@
 #include "os.h"
 
 OS_EXPORTED void *RegisterCustomOps(void *session_options, const void *api_base);
+/* A host that runs them in BF16 calls this before each run. */
+OS_EXPORTED void pnen_ops_expect(const float *planes, size_t count, size_t height, size_t width);
 /* For pnen_runtime alone. */
 OS_EXPORTED int pnen_ops_probe(bool bf16, const char **text);
 OS_EXPORTED int pnen_ops_must_race(void);
@@ -27,6 +29,10 @@ void *RegisterCustomOps(void *session_options, const void *api_base) {
     read_entry(api, session_options, "pnen.threads", threads);
     const int count = atoi(threads) > 0 ? atoi(threads) : os_usable_cores();
     return pnen_kernels_register(session_options, api_base, !strcmp(precision, "bf16"), count);
+}
+
+void pnen_ops_expect(const float *planes, size_t count, size_t height, size_t width) {
+    pnen_kernels_expect(planes, count, height, width);
 }
 
 int pnen_ops_probe(bool bf16, const char **text) {

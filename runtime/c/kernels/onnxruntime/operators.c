@@ -7,6 +7,8 @@
 #include "os.h"
 #include "vectors/common.h"
 
+enum { USUAL_CONTRAST = 30 }; /* for a graph that names no limit */
+
 static op_status create_attention(node *self, const path_op *op, const void *info) {
     static const char *const names[] = {"queries", "window", "stride"};
     int64_t a[3];
@@ -124,27 +126,23 @@ static const struct {
                            [PIXELWISE] = {"Pixelwise", 1, OP_VARIADIC, create_pixelwise, compute_pixelwise},
                            [PIPELINE] = {"Pipeline", 1, OP_VARIADIC, create_pipeline, compute_pipeline}};
 
-static void free_layer(conv_layer *l) {
-    os_free_aligned(l->packed);
-    free(l->slopes);
+static op_status compute(void *kernel, void *context) {
+    node *self;
+    TRY(node_for_picture(kernel, &self));
+    return signatures[self->op->kind].compute(self, context);
 }
 
 static void destroy(void *kernel) {
-    node *self = kernel;
-    if (!self) return;
-    for (int i = 0; i < MOST_LINKS; i++) free_layer(&self->chain.links[i].layer);
-    for (pipeline_stage *stage = self->pipeline.stages; stage < self->pipeline.stages + MOST_STAGES; stage++)
-        free_layer(&stage->conv.layer), free(stage->program.numbers);
-    free(self->program.numbers);
-    free(self);
+    free_node(kernel);
 }
 
 static op_status create(const custom_op *untyped, op_api api, const void *info, void **kernel) {
     const path_op *op = (const path_op *)untyped;
     node *self = calloc(1, sizeof *self);
     if (!self) return out_of_memory(api);
-    self->api = api;
-    const op_status status = signatures[op->kind].create(self, op, info);
+    self->api = api, self->op = op, self->most_contrast = USUAL_CONTRAST;
+    op_status status = read_optional(api, info, "contrast", &self->most_contrast);
+    if (!status) status = signatures[op->kind].create(self, op, info);
     if (status) destroy(self);
     *kernel = status ? NULL : self;
     return status;
@@ -205,7 +203,7 @@ static op_status new_set(op_api api, const kernel_path *path, int threads, opera
                               one,
                               one,
                               create,
-                              signatures[kind].compute,
+                              compute,
                               NULL,
                               one,
                               one};

@@ -8,9 +8,17 @@
 enum { MOST_LINKS = 4 };
 enum { WINDOW_REACH = 2 }; /* the longest skip whose lines a window still holds */
 
+/* A layer's constants as the graph has them, and the kernel that it would get in FP32. */
+typedef struct {
+    const float *weight, *bias, *slopes;
+    ptrdiff_t length; /* of one output's weights */
+    const conv_kernel *fp32;
+} link_source;
+
 typedef struct {
     conv_layer layer;
     const conv_kernel *kernel;
+    link_source source;
     ptrdiff_t skip; /* 0 for no residual; 1 if it is the layer's own input, 2 if that of the layer before, and so on */
 } chain_link;
 

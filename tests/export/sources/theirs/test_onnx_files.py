@@ -1,16 +1,14 @@
 """Someone else's ONNX file as the source of an export."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
-import onnx
 import pytest
 import torch
 from onnx import TensorProto, helper, numpy_helper
-from own_networks import Function, conv
+from own_networks import Function, conv, in_pytorch, write_onnx
 from published import published
-from tiny import noise, planes
+from tiny import noise
 from torch import nn
 
 import pnen_export
@@ -21,30 +19,11 @@ from pnen_export.sources.onnx_session import open_session
 from pnen_export.sources.theirs.onnx_file import read_onnx
 from pnen_export.sources.theirs.onnx_module import OnnxModule
 from pnen_export.sources.tracing import trace
-from pnen_runtime.converting import as_export, digest_of
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.cli.evaluate import main as evaluate
 
-
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
-
-
-def write(module, path="theirs.onnx", shape=(1, 3, 41, 53), opset=17, axes=(2, 3), dtype=torch.float32):
-    with warnings.catch_warnings(action="ignore"):
-        names = {"input_names": ["lq"], "dynamic_axes": {"lq": {axis: f"side{axis}" for axis in axes}}}
-        torch.onnx.export(
-            module.eval(), (torch.rand(shape).to(dtype),), path, opset_version=opset, dynamo=False, **names
-        )
-    return Path(path)
-
-
-@torch.no_grad()
-def in_pytorch(module, image):
-    return module(torch.from_numpy(planes(image)))[0].permute(1, 2, 0).numpy()
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 @pytest.mark.parametrize(
@@ -54,7 +33,7 @@ def test_the_layers_of_a_stock_graph_are_the_network(name, opset):
     norms = nn.Sequential(conv(3, 8), nn.GroupNorm(2, 8), nn.GELU(), nn.Upsample(scale_factor=2), conv(8, 3))
     module = norms if name == "norms" else published(name)
     image = torch.rand(1, 1 if name == "DnCNN" else 3, 23, 34)
-    graph = trace(OnnxModule(read_onnx(write(module, shape=image.shape, opset=opset)).model))
+    graph = trace(OnnxModule(read_onnx(write_onnx(module, shape=image.shape, opset=opset)).model))
     with torch.no_grad():
         assert graph.multiple == 1 and psnr(graph.run(image).numpy(), module(image).numpy()) >= 90
 
@@ -98,7 +77,7 @@ def test_an_operator_means_in_pytorch_what_it_means_to_onnxruntime(model):
 
 def test_a_file_of_one_size_in_fp16_gets_the_kernels_and_any_size_and_is_not_overwritten(capsys):
     module = published("Compact")
-    before = write(module.half(), axes=(), dtype=torch.float16).read_bytes()
+    before = write_onnx(module.half(), axes=(), dtype=torch.float16).read_bytes()
     Path("theirs.fp16.onnx").write_bytes(before)
     for _ in range(2):
         assert export(["--ckpt", "theirs.onnx", "--fp16", "--builder", "none"]) == 0
@@ -114,7 +93,7 @@ def test_a_file_of_one_size_in_fp16_gets_the_kernels_and_any_size_and_is_not_ove
 def test_an_unknown_operator_takes_the_plain_route_even_with_channels_last_and_another_range(photos, capsys):
     inner = nn.Sequential(conv(3, 4), Function(torch.sin), conv(4, 3))
     theirs = Function(lambda x, f: x + f(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1), inner)
-    write(theirs, shape=(1, 20, 24, 3), axes=(1, 2))
+    write_onnx(theirs, shape=(1, 20, 24, 3), axes=(1, 2))
     path, image = pnen_export.export("theirs.onnx", value_range=(-1, 1), builder="none"), noise(9, 31, 3)
     assert read_manifest(path).about["route"].startswith("plain: it has Sin")
     expected = image + in_pytorch(inner, 2 * image - 1) / 2
@@ -124,29 +103,12 @@ def test_an_unknown_operator_takes_the_plain_route_even_with_channels_last_and_a
 
 
 def test_a_graph_that_only_works_at_its_declared_size_is_tiled():
-    write(Function(lambda x: x.reshape(1, 3, 48 * 64).sin().reshape(1, 3, 48, 64)), shape=(1, 3, 48, 64), axes=())
+    write_onnx(Function(lambda x: x.reshape(1, 3, 48 * 64).sin().reshape(1, 3, 48, 64)), shape=(1, 3, 48, 64), axes=())
     engine, image = (
         pnen_runtime.load(pnen_export.export("theirs.onnx", builder="none"), precision="fp32"),
         noise(99, 70, 3),
     )
     assert psnr(engine(image), np.sin(image)) >= 100
-
-
-def test_an_export_is_not_taken_for_a_graph_whose_separate_weights_have_changed():
-    digests = []
-    for _ in range(2):
-        Path("apart.data").unlink(missing_ok=True)
-        onnx.save(
-            onnx.load(write(conv(3, 3))),
-            "apart.onnx",
-            save_as_external_data=True,
-            location="apart.data",
-            size_threshold=0,
-        )
-        digests.append((Path("apart.onnx").read_bytes(), digest_of(Path("apart.onnx"))))
-    assert digests[0][0] == digests[1][0] and digests[0][1] != digests[1][1]
-    pnen_export.export("apart.onnx", builder="none")
-    assert as_export("apart.onnx") == "apart.json"
 
 
 class TwoInputs(nn.Module):
@@ -162,11 +124,11 @@ class TwoInputs(nn.Module):
             lambda p: torch.onnx.export(TwoInputs(), (torch.rand(1, 3, 8, 8), torch.ones(1)), p, dynamo=False),
             "2 inputs",
         ),
-        (lambda p: write(nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()), p), "gives a tensor of 2 axes"),
-        (lambda p: write(conv(4, 4), p, (1, 4, 8, 8)), "takes 4 channels"),
-        (lambda p: write(conv(3, 1), p), "must keep the channels"),
-        (lambda p: write(Function(lambda x: x / 255), p, dtype=torch.uint8), "takes uint8"),
-        (lambda p: p.write_bytes(write(conv(3, 3), p).read_bytes()[:200]), "truncated"),
+        (lambda p: write_onnx(nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()), p), "gives a tensor of 2 axes"),
+        (lambda p: write_onnx(conv(4, 4), p, (1, 4, 8, 8)), "takes 4 channels"),
+        (lambda p: write_onnx(conv(3, 1), p), "must keep the channels"),
+        (lambda p: write_onnx(Function(lambda x: x / 255), p, dtype=torch.int32), "takes int32"),
+        (lambda p: p.write_bytes(write_onnx(conv(3, 3), p).read_bytes()[:200]), "truncated"),
         (lambda p: p.write_text("version https://git-lfs.github.com/spec/v1"), "Git LFS pointer"),
         (lambda p: p.touch(), "is empty"),
     ],

@@ -56,7 +56,12 @@ def _rsub(c: Context, x: Tensor, y: Any, alpha: float) -> str:
 def _div(c: Context, x: Tensor, y: Any, rounding_mode: str | None = None) -> str:
     if rounding_mode:
         raise c.steps.refusal("rounds, which no layer of ours does")
-    return _binary("div", c, x, y)
+    first, second = c.operands(x, y)
+    if isinstance(first, str) and not isinstance(second, str) and (pool := c.steps[first]).op == "global_pool":
+        height, width = c.steps[pool.inputs[0]].size
+        if pool.options["kind"] == "sum" and second.tolist() == [height * width]:  # a mean, written by hand
+            return c.steps.add("global_pool", *pool.inputs, kind="mean")
+    return _combined(c, "div", first, second)
 
 
 @lowers("neg")
@@ -158,7 +163,7 @@ def _hardswish(c: Context, x: Tensor) -> str:
 def _in_any_layout(lowering: Lowering, c: Context, *values: Any) -> str | Tensor:
     """Around linear layers, a module keeps the channels along the last axis."""
     tensors = [x for x in values if torch.is_tensor(x)]
-    if not (size := next(filter(None, map(c.memory.channels_last, tensors)), None)):
+    if not (size := next(filter(None, (c.memory.channels_last(x) for x in tensors if x.numel() > 1)), None)):
         return lowering(c, *values)
     step = lowering(c, *(c.planes(x, size) if torch.is_tensor(x) else x for x in values))
     assert isinstance(step, str)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..steps import WHOLE_IMAGE
+from ..steps import LINE_POOL, WHOLE_IMAGE
 from .table import LOWERINGS, Context, lowers
 
 
@@ -44,18 +44,37 @@ class _Reduction:
         x = self.c.steps.add("global_pool", x, kind=kind) if self.pools else x
         if self.members == 1:
             return x
-        if kind == "amax":
-            raise self.c.steps.refusal("takes the largest of the channels, which no layer of ours does")
-        return _mixed(self.c, x, self.groups / self.members if kind == "mean" else self.groups)
+        if kind != "amax":
+            return _mixed(self.c, x, self.groups / self.members if kind == "mean" else self.groups)
+        steps = self.c.steps
+        if len(self.groups) > 1:
+            raise steps.refusal("takes the largest of some of the channels, which no layer of ours does")
+        while (count := steps[x].channels) > 1:  # the halves overlap if the count is odd
+            halves = range((count + 1) // 2), range(count // 2, count)
+            x = steps.add("maximum", *(steps.pick(x, list(half)) for half in halves))
+        return x
 
 
 def _reduced(kind: str, c: Context, x: Tensor, axes: Any = None, *_: Any) -> str:
+    if isinstance(axes, list) and len(axes) == 1 and (source := c.memory.whole(x)):
+        step, axis = c.steps[source], axes[0] % x.dim() - x.dim()
+        if step.op == LINE_POOL and x.shape[:axis].numel() == step.channels == x.numel() // x.shape[axis]:
+            return c.steps.line_pool(source, 1 - step.options["axis"], kind)
+        if axis >= -2 and x.shape[-2:] == step.size and not step.pooled:
+            return c.steps.line_pool(source, axis + 2, kind)
     reduction = _Reduction(c, x, axes)
     return reduction.of(reduction.source, kind)
 
 
 for _kind in ("mean", "sum", "amax"):
     LOWERINGS[_kind] = partial(_reduced, _kind)
+
+
+@lowers("max")
+def _largest(c: Context, x: Tensor, axis: Any = None, *_: Any) -> str:
+    if not isinstance(axis, int):
+        raise c.steps.refusal(WHOLE_IMAGE)
+    return _reduced("amax", c, x, [axis])
 
 
 @lowers("linalg_vector_norm", "norm")
@@ -71,13 +90,17 @@ def _norm(c: Context, x: Tensor, order: float, axes: Any = None, *_: Any) -> str
 @lowers("var")
 def _variance(c: Context, x: Tensor, axes: Any, correction: float | None, *_: Any) -> str:
     reduction, correction = _Reduction(c, x, axes), 1 if correction is None else correction
-    if reduction.pools and correction:
-        raise c.steps.refusal(WHOLE_IMAGE)
     means = reduction.of(reduction.source, "mean")
     if len(reduction.groups) > 1:
         means = c.steps.pick(means, reduction.groups.argmax(0).tolist())
     apart = c.steps.add("sub", reduction.source, means)
     variance = reduction.of(c.steps.add("mul", apart, apart), "mean")
+    if reduction.pools and correction:  # times n / (n − correction), which stays finite on a single pixel
+        count = c.steps.affine(c.steps.area(reduction.source), reduction.members)
+        fewer = c.steps.add("clamp", c.steps.affine(count, 1, -correction), low=1.0, high=math.inf)
+        return c.steps.add("mul", variance, c.steps.add("div", count, fewer))
+    if reduction.pools:
+        return variance
     return c.steps.affine(variance, reduction.members / (reduction.members - correction))
 
 
