@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from ..errors import PnenError
@@ -18,7 +19,7 @@ LeftOut = Callable[[Path, str], None]
 """Is called with each picture or clip that a run does not take, and why."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Input:
     path: Path
     subfolder: Path = Path()
@@ -37,8 +38,9 @@ def collect_inputs(
     max_pixels: int = MAX_PIXELS,
 ) -> list[Input]:
     """Each file once, in the order given. An `output` folder inside a folder of inputs is left out."""
-    unique: dict[Path, Input] = {}
-    passed: dict[Path, tuple[Path, str]] = {}
+    unique: dict[str, Input] = {}
+    passed: dict[str, tuple[Path, str]] = {}
+    location = Locations()
 
     def note(path: Path, reason: str) -> None:
         passed[location(path)] = path, reason
@@ -59,13 +61,18 @@ def is_video(path: Path) -> bool:
     return (found is None or found.vague) and is_clip(path)
 
 
-def location(path: Path) -> Path:
-    """One spelling for each entry of a folder. A link to a file stays an entry of its own."""
-    return _real(path.parent) / path.name
+class Locations:
+    """Gives one spelling for each entry of a folder. A link to a file stays an entry of its own."""
 
+    def __init__(self) -> None:
+        self._real = cache(os.path.realpath)  # unlike `resolve`, it does not raise on a loop of links
 
-def _real(folder: Path) -> Path:
-    return Path(os.path.realpath(folder))  # unlike `resolve`, it does not raise on a loop of links
+    def __call__(self, path: Path) -> str:
+        return os.path.normcase(os.path.join(self.folder(path), path.name))  # noqa: PTH118
+
+    def folder(self, path: Path) -> str:
+        """The real folder that holds `path`."""
+        return self._real(os.path.dirname(path))  # noqa: PTH120
 
 
 def _in_folder(
@@ -73,8 +80,9 @@ def _in_folder(
 ) -> Iterator[Input]:
     problems: dict[Path, PnenError] = {}
     listed, paths = list_folder(folder, recursive, problems.__setitem__), []
-    if output and _real(folder) in (results := _real(output)).parents:
-        listed = [path for path in listed if results not in location(path).parents]
+    if output and Path(os.path.realpath(folder)) in (results := Path(os.path.realpath(output))).parents:
+        location = Locations()
+        listed = [path for path in listed if not Path(location.folder(path)).is_relative_to(results)]
     for path in listed:
         if not is_hidden(path) and os.path.isfile(path) and is_video(path):  # noqa: PTH113
             if videos:
@@ -89,7 +97,8 @@ def _in_folder(
         elif reason := _why_not_taken(path):
             left_out(path, reason)
     yield from (Input(path, problem=str(error)) for path, error in problems.items())
-    yield from (Input(path, path.parent.relative_to(folder), named=False) for path in paths)
+    below = cache(lambda parent: parent.relative_to(folder))
+    yield from (Input(path, below(path.parent), named=False) for path in paths)
     if not paths and not problems:
         nested = not recursive and any(path.is_dir() for path in folder.iterdir())
         hint = "; add --recursive to search its sub-folders" if nested else ""

@@ -13,7 +13,7 @@ from ..images import formats
 from ..images.formats import Format
 from ..video.containers import Y4M
 from ..video.recognition import has_clip_extension, is_named_as_clip
-from .inputs import Input, LeftOut, is_video, location
+from .inputs import Input, LeftOut, Locations, is_video
 from .jobs import COMPARISON, FileSet, Job
 
 log = logging.getLogger("pnen")
@@ -39,28 +39,29 @@ def plan_jobs(
     inputs: Sequence[Input], destination: Destination, on_earlier: LeftOut = lambda path, reason: None
 ) -> list[Job]:
     """A job for every input that is not itself an earlier result. Nothing is decoded or written."""
-    earlier = _earlier_results(inputs, destination)
+    location = Locations()
+    earlier = _earlier_results(inputs, destination, location)
     if earlier:
         more = f" and {len(earlier) - 1} more" if len(earlier) > 1 else ""
         log.info("leaving out the results of an earlier run: %s%s", earlier[0].path, more)
     for found in earlier:
         on_earlier(found.path, "it is the result of an earlier run")
-    left_out = set(earlier)
-    taken = [found for found in inputs if found not in left_out]
-    jobs = [_job(found, destination) for found in taken]
-    for group in _collisions(jobs):
-        common = _common_folder([location(taken[index].path).parent for index in group])
+    left_out = set(map(id, earlier))
+    taken = [found for found in inputs if id(found) not in left_out]
+    jobs = [_job(found, destination, location) for found in taken]
+    for group in _collisions(jobs, location):
+        common = _common_folder([Path(location.folder(taken[index].path)) for index in group])
         names = [taken[index].path.name for index in group]
         usual = [index for index in group if formats.of_file(taken[index].path) in formats.USUAL]
         for index in group:
             if usual == [index]:
                 continue
-            jobs[index] = _job(taken[index], destination, common, mark=len(set(names)) > 1)
+            jobs[index] = _job(taken[index], destination, location, common, mark=len(set(names)) > 1)
             log.info(
                 "%s shares its output name with another input, and goes to %s", jobs[index].name, jobs[index].output
             )
-    protected = FileSet(found.path for found in inputs if found.named or found not in left_out)
-    return _checked(jobs, protected, destination.skip_existing)
+    protected = FileSet(found.path for found in inputs if found.named or id(found) not in left_out)
+    return _checked(jobs, protected, destination.skip_existing, location)
 
 
 def _common_folder(folders: Sequence[Path]) -> Path | None:
@@ -68,7 +69,9 @@ def _common_folder(folders: Sequence[Path]) -> Path | None:
     return Path(os.path.commonpath(folders)) if len({folder.drive.lower() for folder in folders}) == 1 else None
 
 
-def _job(found: Input, destination: Destination, common: Path | None = None, mark: bool = False) -> Job:
+def _job(
+    found: Input, destination: Destination, location: Locations, common: Path | None = None, mark: bool = False
+) -> Job:
     """`common` and `mark` tell namesakes apart: by their folders below `common`, and by their extensions."""
     source = found.path
     if found.problem:
@@ -83,7 +86,7 @@ def _job(found: Input, destination: Destination, common: Path | None = None, mar
     folder = destination.folder / found.subfolder if destination.folder else source.parent
     if location(folder / source.name) == location(source):
         return replace(job, output=folder / f"{stem}_{destination.model}{extension}")
-    if destination.folder and common and (below := location(source).parent.relative_to(common)).parts:
+    if destination.folder and common and (below := Path(location.folder(source)).relative_to(common)).parts:
         folder = destination.folder / below
     return replace(job, output=folder / f"{stem}{extension}")
 
@@ -113,31 +116,32 @@ def _stem(path: Path) -> str:
     return path.stem if known else path.name
 
 
-def _earlier_results(inputs: Sequence[Input], destination: Destination) -> list[Input]:
+def _earlier_results(inputs: Sequence[Input], destination: Destination, location: Locations) -> list[Input]:
     """The inputs that bear the name of another input's result. One named by hand counts only if there is no -o."""
-    results = set()
-    for found in inputs:
-        folder, stem = location(found.path).parent, _stem(found.path)
-        for base in (stem, f"{stem}_{found.path.suffix[1:]}"):
-            results |= {(folder, f"{base}_{destination.model}{ending}") for ending in ("", COMPARISON)}
-    return [
-        found
-        for found in inputs
-        if (location(found.path).parent, found.path.stem) in results and not (found.named and destination.folder)
-    ]
+    bases: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for index, found in enumerate(inputs):
+        for ending in (f"_{destination.model}", f"_{destination.model}{COMPARISON}"):
+            if found.path.stem.endswith(ending) and not (found.named and destination.folder):
+                bases[location.folder(found.path), found.path.stem.removesuffix(ending)].append(index)
+    earlier: set[int] = set()
+    for found in inputs if bases else ():
+        for base in (stem := _stem(found.path), f"{stem}_{found.path.suffix[1:]}"):
+            earlier.update(bases.get((location.folder(found.path), base), ()))
+    return [inputs[index] for index in sorted(earlier)]
 
 
-def _collisions(jobs: Sequence[Job]) -> list[list[int]]:
+def _collisions(jobs: Sequence[Job], location: Locations) -> list[list[int]]:
     """Groups of jobs with one output. All of a group get new names, so that none depends on the order of inputs."""
-    groups = defaultdict(list)
+    firsts: dict[str, int] = {}
+    groups: dict[int, list[int]] = {}
     for index, job in enumerate(jobs):
-        if job.output:
-            groups[location(job.output)].append(index)
-    return [group for group in groups.values() if len(group) > 1]
+        if job.output and (first := firsts.setdefault(location(job.output), index)) != index:
+            groups.setdefault(first, [first]).append(index)
+    return sorted(groups.values())
 
 
-def _checked(jobs: Sequence[Job], inputs: FileSet, skip_existing: bool) -> list[Job]:
-    owners: dict[Path, Job] = {}
+def _checked(jobs: Sequence[Job], inputs: FileSet, skip_existing: bool, location: Locations) -> list[Job]:
+    owners: dict[str, Job] = {}
 
     def check(job: Job) -> Job:
         for path in job.files:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -176,7 +176,13 @@ READABLE = (*_ONLY_READ, GIF, PBM, *WRITABLE)
 
 
 def by_content(head: bytes) -> Format | None:
-    return next((known for known in READABLE if re.match(known.signature, head, re.DOTALL)), None)
+    found = _signatures().match(head)
+    return READABLE[int(str(found.lastgroup)[1:])] if found else None
+
+
+@cache
+def _signatures() -> re.Pattern[bytes]:
+    return re.compile(b"|".join(b"(?P<_%d>%s)" % (n, known.signature) for n, known in enumerate(READABLE)), re.DOTALL)
 
 
 def by_extension(extension: str) -> Format | None:
