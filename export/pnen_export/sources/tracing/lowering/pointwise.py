@@ -163,7 +163,8 @@ def _hardswish(c: Context, x: Tensor) -> str:
 def _in_any_layout(lowering: Lowering, c: Context, *values: Any) -> str | Tensor:
     """Around linear layers, a module keeps the channels along the last axis."""
     tensors = [x for x in values if torch.is_tensor(x)]
-    if not (size := next(filter(None, (c.memory.channels_last(x) for x in tensors if x.numel() > 1)), None)):
+    telling = [x for x in tensors if x.numel() > 1] or tensors  # a single value fits any layout
+    if not (size := next(filter(None, map(c.memory.channels_last, telling)), None)):
         return lowering(c, *values)
     step = lowering(c, *(c.planes(x, size) if torch.is_tensor(x) else x for x in values))
     assert isinstance(step, str)
