@@ -6,11 +6,12 @@ The exporter runs as a command of its own, since the runtime imports neither it 
 import atexit
 import hashlib
 import logging
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,8 +31,11 @@ _SEAL = "hashes"
 """Of every other file of an entry, so that one that is cut, changed or half copied is made again."""
 
 
-def as_export(source: str) -> str:
-    """`source` if it names an export, and else the manifest of an export of it."""
+def as_export(source: str, settings: Mapping[str, float] | None = None, take: str | None = None) -> str:
+    """`source` if it names an export, and else the manifest of an export of it, as with `--set` and `--take`.
+
+    One export serves all values of the same `settings`, so the caller must give them to the engine too.
+    """
     try:
         open_export(source)
         return source
@@ -39,7 +43,7 @@ def as_export(source: str) -> str:
         path = Path(source)
     own = path.with_suffix(".json")  # it may have options, such as a range
     said: list[str] = []
-    manifest = own if _is_export_of(own, path) else _cached(path, said)
+    manifest = own if take is None and _is_export_of(own, path) else _cached(path, settings or {}, take, said)
     log.info("%s runs as its export, %s", path, manifest)
     if (guess := read_manifest(manifest).about.get("guess")) and guess not in said:
         log.warning("%s", guess)
@@ -65,7 +69,7 @@ def _is_export_of(manifest: Path, path: Path) -> bool:
     return False
 
 
-def _cached(path: Path, said: list[str]) -> Path:
+def _cached(path: Path, settings: Mapping[str, float], take: str | None, said: list[str]) -> Path:
     """The exporter writes to a temporary folder, which serves this run if the cache cannot take it.
 
     `said` gains the exporter's notices, if it had to run.
@@ -74,7 +78,10 @@ def _cached(path: Path, said: list[str]) -> Path:
     with suppress(PnenError):
         probe("cuda")
         flags = ["--fp16"]
-    key = hashlib.sha256(repr((digest_of(path), path.absolute(), flags, __version__)).encode()).hexdigest()[:32]
+    flags += [] if take is None else [f"--take={take}"]
+    identity = digest_of(path), path.absolute(), flags, list(settings), __version__
+    key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+    flags += [f"--set={name}={value!r}" for name, value in settings.items()]
     entry, name = cache_folder() / "exports" / key, f"{path.stem}.json"
     if not _is_intact(entry / name, path):
         log.info("exporting %s; this is done once, and can take minutes", path)
@@ -124,5 +131,7 @@ def _export(path: Path, folder: Path, flags: list[str]) -> list[str]:
             exporter.terminate()
             raise
     if exporter.returncode:
+        if re.search("--(module|multiple|range)", last):  # the caller lacks these flags
+            last += f". After pnen-export --ckpt {path} with those flags, this command takes that export"
         raise PnenError(last.removeprefix("error: ") or f"exporting {path} ended with status {exporter.returncode}")
     return said

@@ -94,3 +94,13 @@ def test_a_range_that_was_found_is_said_at_every_run(exports, caplog):
     with caplog.at_level(logging.WARNING, "pnen"):
         assert result() == pytest.approx(0.5)
     assert "--output-range 0 255" in caplog.text and len(exports) == 1
+
+
+def test_one_export_serves_every_value_of_a_setting_but_not_another_output(exports):
+    networks, torch = pytest.importorskip("own_networks"), pytest.importorskip("torch")
+    networks.write_onnx(
+        networks.Function(lambda x, gain: (x * gain, 1 - x * gain)), "m.onnx", more={"g": torch.ones(1)}
+    )
+    first, same, other = (as_export("m.onnx", {"g": gain}, take) for gain, take in ((0.9, "0"), (0.8, "0"), (0.9, "1")))
+    assert first == same != other and len(exports) == 2
+    assert pnen_runtime.load(other, precision="fp32")(GREY).mean() == pytest.approx(0.55)
