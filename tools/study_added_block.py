@@ -135,9 +135,10 @@ def train(model: Model, run: Run, unfrozen: bool, seed: int) -> None:
             with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
                 outputs = model.outputs(source)
             model.zero_grad()
-            (loss := training_loss(outputs, target, recipe)).backward()
+            training_loss(outputs, target, recipe).backward()
             for optimizer in optimizers:
-                optimizer.step(step, loss.item())
+                optimizer.schedule(step, step / recipe.steps)
+                optimizer.step()
 
 
 def mean_psnr(model: Model, run: Run, pairs: list[Pair]) -> float:

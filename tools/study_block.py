@@ -29,11 +29,11 @@ from pnen_training.data.batches import Patches
 from pnen_training.data.folders import list_sources
 from pnen_training.data.pairs import Pair, load_pairs
 from pnen_training.data.tasks import Task
-from pnen_training.devices import fastest_dtype, tune_process
+from pnen_training.devices import Team, fastest_dtype, tune_process
 from pnen_training.evaluation.predictors import predictor
 from pnen_training.loop.kernels import fast_kernels
-from pnen_training.loop.loss import training_loss
-from pnen_training.loop.optimizers import new_optimizer
+from pnen_training.loop.learner import Learner
+from pnen_training.loop.lessons import PatchLesson
 from pnen_training.loop.request import Request
 from pnen_training.loop.run import Run, prepare
 from pnen_training.models.base import Model
@@ -41,6 +41,7 @@ from pnen_training.models.block import BlockConfig
 from pnen_training.models.presets import build_model
 from pnen_training.models.unet import UNet, UNetConfig
 
+CPU = torch.device("cpu")
 TASK = Task("l0")
 STRENGTHS = (1.0, 4.0)
 TRIAL_STEPS = 30
@@ -87,17 +88,12 @@ def training(variant: Variant, run: Run, steps: int, seed: int) -> Iterator[tupl
     """A fresh model, and a function that takes the step of a given number."""
     torch.manual_seed(seed)
     model = variant.build().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    recipe, dtype = replace(run.recipe, steps=steps, **variant.recipe), fastest_dtype(torch.device("cpu"))
-    optimizer, patches = new_optimizer(model, recipe, dtype), Patches(run.training, TASK, recipe, seed)
+    recipe, dtype = replace(run.recipe, steps=steps, **variant.recipe), fastest_dtype(CPU)
+    learner = Learner(PatchLesson(model, Patches(run.training, TASK, recipe, seed), dtype), recipe, Team(CPU))
 
     def take(step: int) -> None:
-        source, target = patches.batch(step, rank=0)
-        with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
-            outputs = model.outputs(source)
-        loss = training_loss(outputs, target, recipe.at(step))
-        model.zero_grad()
-        loss.backward()
-        optimizer.step(step, loss.item())
+        stage = recipe.at(step / steps)
+        learner.take(step, step / steps, stage, learner.lesson.drawing(stage, 0, 0)(step))
 
     with fast_kernels(model, dtype):
         yield model, take

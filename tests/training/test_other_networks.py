@@ -109,7 +109,10 @@ def test_an_enlarger_takes_pairs_of_another_scale(train, photos):
     for path in photos.iterdir():
         write_image(f"pairs/target/{path.name}", target := read_image(path).pixels)
         write_image(f"pairs/input/{path.name}", target[::8, ::8])
-    assert train("--task", "pairs", "--data", "pairs", "--init", "sr4", "--steps", 2) == 0
+    assert (
+        main(["--task", "pairs", "--data", "pairs", "--init", "sr4", "--steps", "2", "--patch", "32", "-o", "a.pt"])
+        == 0
+    )
     assert read_checkpoint("a.pt").model.config.scale == 8
 
 

@@ -46,7 +46,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "format_version": FORMAT_VERSION,
         "model": describe_model(checkpoint.model),
         "weights": {name: _compact(tensor) for name, tensor in checkpoint.model.state_dict().items()},
-        "task": {"name": checkpoint.task.name, "options": dict(checkpoint.task.options)},
+        "task": {key: value for key, value in asdict(checkpoint.task).items() if value is not None},
         "history": checkpoint.history,
         "resume": checkpoint.resume,
     }

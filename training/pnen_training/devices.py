@@ -6,12 +6,11 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from inspect import signature
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from pnen_runtime.errors import PnenError, first_line
 from pnen_runtime.hardware import cpu_has_bf16
@@ -38,6 +37,14 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
     return torch.bfloat16 if device.type == "cpu" and cpu_has_bf16() else torch.float32
 
 
+def batch_factor(device: torch.device) -> int:
+    """How many times a CPU's batch it takes to fill the device: 2 for an RTX 3060, and 8 for an H100."""
+    if device.type != "cuda":
+        return 1
+    processors = torch.cuda.get_device_properties(device).multi_processor_count
+    return max(factor for factor in (1, 2, 4, 8) if factor == 1 or 12 * factor <= processors)
+
+
 def tune_process() -> None:
     """Process-wide settings for the CPU: flush denormals, and have glibc keep the memory that each step frees."""
     torch.set_flush_denormal(True)
@@ -56,10 +63,24 @@ class Team:
     rank: int = 0
     size: int = 1
 
-    def mean(self, values: Tensor) -> Tensor:
-        if self.size > 1:
-            dist.all_reduce(values)
-        return values / self.size
+    def total(self, values: list[float]) -> list[float]:
+        """Each value, summed over the ranks."""
+        if self.size == 1:
+            return values
+        dist.all_reduce(sums := torch.tensor(values, dtype=torch.float64, device=self.device))
+        return sums.tolist()
+
+    def average(self, tensors: list[Tensor]) -> None:
+        """In place, and in one exchange, which a CUDA graph can hold."""
+        dist.all_reduce(sums := torch.cat([tensor.flatten() for tensor in tensors]))
+        means = (sums / self.size).split([tensor.numel() for tensor in tensors])
+        torch._foreach_copy_(tensors, [mean.view(tensor.shape) for mean, tensor in zip(means, tensors, strict=True)])
+
+    def agree_on(self, tensors: list[Tensor]) -> None:
+        """Give each the values that it has on rank 0."""
+        for tensor in tensors if self.size > 1 else ():
+            dist.broadcast(dense := tensor.contiguous(), 0)
+            tensor.copy_(dense)
 
     def share_out(self, work: Callable[[list[Job]], Iterator[Result]], jobs: list[Job]) -> Iterator[Result]:
         """`work(jobs)`, of which each rank does only its part, and is sent the rest."""
@@ -71,15 +92,6 @@ class Team:
             gathered: list[Any] = [None] * self.size
             dist.all_gather_object(gathered, next(own, None), on_cpu)
             yield from gathered[: len(jobs) - first]
-
-    def share(self, module: nn.Module, idle_weights: bool = False) -> nn.Module:
-        """`module`, with its gradients averaged over the team. With `idle_weights`, some may take no part in a step."""
-        if self.size == 1:
-            return module
-        # Older versions of PyTorch have only the second name of the flag.
-        shared, flag = nn.parallel.DistributedDataParallel, "forward_sync_buffers"
-        options: dict[str, Any] = {flag if flag in signature(shared).parameters else "broadcast_buffers": False}
-        return shared(module, find_unused_parameters=idle_weights, **options)
 
 
 @contextmanager

@@ -30,6 +30,7 @@ def train(
     resume: bool = False,
     freeze: bool = False,
     steps: int | None = None,
+    minutes: float | None = None,
     batch: int | None = None,
     patch: int | None = None,
     lr: float | None = None,
@@ -44,9 +45,10 @@ def train(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"expected an nn.Module, got {type(model).__name__}")
-    recipe = {
-        name: x for name, x in (("steps", steps), ("batch", batch), ("patch", patch), ("lr", lr)) if x is not None
-    }
+    asked = {"steps": steps, "minutes": minutes, "batch": batch, "patch": patch, "lr": lr}
+    recipe = {name: value for name, value in asked.items() if value is not None}
+    if steps and minutes:
+        raise ValueError("give steps or minutes, not both")
     for name, value in recipe.items():
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be above 0, got {value!r}")

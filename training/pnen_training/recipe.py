@@ -65,14 +65,31 @@ class Recipe:
     """Weight of the squared change in the result when a patch moves against the block's windows."""
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
+    flicker_weight: float = 0.0
+    """Weight of the squared change of the error from frame to frame, for a model with memory."""
+    trim_step: int = 1
+    """What a batch loses is a multiple of this. On a GPU, each size takes a graph of its own."""
+    minutes: float = 0.0
+    """The schedule follows the clock for this long, in place of `steps`."""
+    lr_follows_steps: bool = False
+    """`lr` was chosen for `steps`, and is lowered if the minutes turn out to hold more."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strengths", tuple(self.strengths))
+
+    def rate(self, step: int, progress: float) -> float:
+        """That of the fast recipe. `progress` is the share of the run that is done."""
+        steps = (step / progress if progress else self.steps) if self.minutes else self.steps
+        peak = self.lr * (min(1, self.steps / steps) ** 0.25 if self.lr_follows_steps else 1)
+        return peak * min((step + 1) / min(100, steps / 20 + 1), 1, (1 - progress) / 0.7)
 
     def moves(self, step: int) -> bool:
         """Whether the inputs of this step end with a moved copy of the first, which has no target."""
-        return self.moved_weight > 0 and step % 2 == 1 and self.at(step).patch > 2 * (MOVE + MOVE_MARGIN)
+        return self.moved_weight > 0 and step % 2 == 1 and self.patch > 2 * (MOVE + MOVE_MARGIN)
 
-    def at(self, step: int) -> "Recipe":
+    def at(self, progress: float) -> "Recipe":
         """The first stage takes more and smaller patches and few flat ones: context only pays later."""
-        if step >= self.early_share * self.steps:
+        if progress >= self.early_share:
             return self
         flat_share = min(self.flat_share, 0.02)
         patch = min(self.early_patch, self.patch) or self.patch * 4 // 7
@@ -120,6 +137,12 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     if changes.pop("trims", False):  # padding repeats the last row, whose detail then looks like stripes
         changes["most_trimmed"] = grid - 1
     return replace(recipe, **changes)
+
+
+def for_gpu(recipe: Recipe, factor: int) -> Recipe:
+    """The fast recipe with `factor` times the batch, whose steadier gradient bears a higher rate."""
+    step = max(1, recipe.most_trimmed // 3)
+    return replace(recipe, batch=recipe.batch * factor, lr=recipe.lr * factor**0.25, trim_step=step)
 
 
 def foreign_recipe(task: str, scale: int, steps: int | None) -> Recipe:

@@ -37,6 +37,8 @@ class TaskKind:
     shrinking: str | None = None
     """Another such function, which makes an input anew from its target."""
     stretch: Stretch | None = None
+    remembers: bool = False
+    """The model is a U with memory, and learns from clips that `data.clips` makes of the images."""
     scored_as: str | None = None
     """Where the options only bound the noise, the task that `pnen-eval` takes once it is given one of them."""
     scored_on_luma: bool = False
@@ -92,6 +94,15 @@ TASKS = {
         # The second pass magnifies any pattern of the network's own. The squared error hardly sees a faint one.
         recipe=_RESTORING | {"stronger_share": 0.12, "gradient_weight": 0.002},
         unet_recipe=_U_RESTORING,
+    ),
+    "denoise-video": TaskKind(
+        {"sigma": 50.0},
+        noise="noise:unknown",
+        stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
+        scored_as="denoise",
+        remembers=True,
+        recipe={"stronger_share": 0.03, "gradient_weight": 0.002, "flicker_weight": 0.25, "grey_share": 0.06},
+        unet_recipe={"each_patch": True, "early_share": 0.0, "batch": 6},
     ),
     "jpeg": TaskKind(
         {"quality": 20}, noise="jpeg:at_quality", scored_on_luma=True, recipe=_RESTORING, unet_recipe={"trims": True}

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -112,6 +113,7 @@ def test_a_model_without_a_strength_says_so(photos, capsys):
     assert "sr3 has no strength" in capsys.readouterr().err
 
 
-def test_colour_pairs_scored_in_grey_are_announced(photos, capsys):
-    assert main(["denoise30", "--data", str(photos), "--targets", str(photos), "--limit", "2"]) == 0
+def test_colour_pairs_scored_in_grey_are_announced(photos, tmp_path, capsys):
+    targets = shutil.copytree(photos, tmp_path / "targets")
+    assert main(["denoise30", "--data", str(photos), "--targets", str(targets), "--limit", "2"]) == 0
     assert "scored 2 colour images in grey" in capsys.readouterr().err

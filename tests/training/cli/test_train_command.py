@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,13 +21,15 @@ from pnen_runtime.images import read_image, write_image
 from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.checkpoint import read_checkpoint, save_checkpoint, write_checkpoint
+from pnen_training.cli import train as command_line
 from pnen_training.cli.train import main
 from pnen_training.data.batches import Patches
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import predictor, run_model
 from pnen_training.evaluation.scoring import evaluate, mean_score
-from pnen_training.loop import optimizers, trainer
+from pnen_training.loop import monitor, optimizers, pacing, trainer
+from pnen_training.loop.learner import Learner
 from pnen_training.loop.request import Request
 from pnen_training.loop.run import prepare
 from pnen_training.recipe import default_recipe
@@ -106,6 +109,63 @@ def test_an_interrupted_run_resumes_to_the_very_same_weights(command, monkeypatc
     assert read_checkpoint("a.pt").resume["step"] == 4
     assert main(command(*flags, "--resume")) == 0
     assert same(last_weights("a.pt"), last_weights("whole.pt"))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A step takes a second, and nothing else takes time."""
+    now, take = [0.0], Learner.take
+
+    def timed(self, step, *more):
+        now[0] += 1
+        if step == 4 and not Path("a.pt").exists() and Path("whole.pt").exists():
+            signal.raise_signal(signal.SIGINT)
+        return take(self, step, *more)
+
+    monkeypatch.setattr(Learner, "take", timed)
+    monkeypatch.setattr(pacing, "monotonic", lambda: now[0])
+    for module in command_line, monitor:
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    return now
+
+
+def test_minutes_hold_the_whole_schedule_and_resume_exactly(command, clock):
+    flags = ("--minutes", 16 / 60, "--patch", 56)
+    assert main(command(*flags, "-o", "whole.pt")) == 0
+    assert clock == [16]
+    rates = [event.value for event in EventAccumulator("whole.logs").Reload().Scalars("train/learning_rate")]
+    assert len(rates) == 16 and rates[-1] < max(rates) / 10
+    assert main(command(*flags)) == 130 and main(command("--patch", 56, "--resume")) == 0
+    assert clock == [32] and same(last_weights("a.pt"), last_weights("whole.pt"))
+
+
+def test_a_run_of_steps_can_be_finished_against_the_clock_and_the_other_way(command, clock):
+    assert main(command("--steps", 2)) == main(command("--minutes", 4 / 60, "--resume")) == 0
+    assert read_checkpoint("a.pt").resume["step"] == 4  # the two seconds that it has had count
+    assert main(command("--steps", 7, "--resume")) == 0 and read_checkpoint("a.pt").resume["step"] == 7
+
+
+def test_a_worker_that_raises_ends_the_command(command, tmp_path):
+    script = "import sys; from pnen_training.cli.train import main; from pnen_training.data.batches import Patches; "
+    script += "Patches.batch = lambda *_, **__: 1 / 0; sys.exit(main(sys.argv[1:]))"
+    arguments = [sys.executable, "-c", script, *command("--workers", 2)]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1 and "ZeroDivisionError" in done.stderr
+
+
+@pytest.mark.parametrize("fails_at", [0, 3])
+def test_a_log_that_cannot_be_written_costs_one_notice_and_not_the_run(command, capsys, monkeypatch, fails_at):
+    draw = Patches.batch
+
+    def blocking(self, step, rank):
+        if step == fails_at:
+            shutil.rmtree("a.logs")
+            Path("a.logs").touch()
+        return draw(self, step, rank)
+
+    monkeypatch.setattr(Patches, "batch", blocking) if fails_at else Path("a.logs").touch()
+    assert main(command("--steps", 5)) == 0 and read_checkpoint("a.pt").resume["step"] == 5
+    assert capsys.readouterr().err.count("without a log, as a.logs cannot be written") == 1
 
 
 def test_a_killed_run_resumes(command):
@@ -190,7 +250,16 @@ def test_unmatched_pairs_stop_the_run(pairs, capsys, damage, message):
 
 
 @pytest.mark.parametrize(
-    "more", [["--kappa", 2], ["--sigma", -1], ["--block", "none", "--scales", 2], ["--steps", 0], ["--patch", 4]]
+    "more",
+    [
+        ["--kappa", 2],
+        ["--sigma", -1],
+        ["--block", "none", "--scales", 2],
+        ["--steps", 0],
+        ["--patch", 4],
+        ["--minutes", 0],
+        ["--minutes", 1, "--steps", 1],
+    ],
 )
 def test_wrong_usage_exits_with_2(command, more):
     with pytest.raises(SystemExit) as exit_:
@@ -230,7 +299,7 @@ def test_two_ranks_train_as_one_process_does_on_both_their_batches(command, monk
     monkeypatch.setattr(
         Patches,
         "batch",
-        lambda self, step, _: map(torch.cat, zip(draw(self, step, 0), draw(self, step, 1), strict=True)),
+        lambda self, step, rank: map(torch.cat, zip(draw(self, step, 0), draw(self, step, 1), strict=True)),
     )
     assert main(command(*flags, "-o", "one.pt")) == 0
     torch.testing.assert_close(
@@ -260,7 +329,7 @@ def test_the_papers_rate_halves_on_a_plateau_down_to_a_fifth(monkeypatch):
     monkeypatch.setattr(optimizers, "PLATEAU_STEPS", 2)
     optimizer, rates = optimizers.new_optimizer(lively(), default_recipe("paper", "l0", 1, None)), []
     for step in range(100):
-        optimizer.step(step, loss=1.0)
+        optimizer.note(step, loss=1.0)
         rates.append(optimizer.lr)
     assert list(dict.fromkeys(rates)) == pytest.approx([5e-4, 2.5e-4, 1.25e-4, 1e-4])
 
@@ -286,7 +355,27 @@ def test_fine_tuning_that_only_does_harm_keeps_the_given_weights(command, photos
 def test_resuming_the_papers_recipe_takes_a_new_rate(command):
     assert main(command("--steps", 1, "--recipe", "paper")) == 0
     assert main(command("--steps", 2, "--resume", "--lr", 1e-6)) == 0
-    assert read_checkpoint("a.pt").resume["optimizer"]["adam"]["param_groups"][0]["lr"] == 1e-6
+    assert read_checkpoint("a.pt").resume["optimizer"]["adam"]["param_groups"][0]["lr"] == pytest.approx(1e-6)
+
+
+def test_targets_that_are_the_inputs_again_are_refused(command, photos, capsys):
+    for path in photos.iterdir():
+        write_image(f"copies/{path.stem}.bmp", read_image(path).pixels)
+    assert main(command("--targets", "copies", task="pairs")) == 1
+    assert "nothing to learn" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("task", ["denoise-blind", "l0"])
+def test_fine_tuning_on_pairs_keeps_the_strength(photos, tmp_path, task):
+    for path in photos.iterdir():
+        write_image(tmp_path / "darker" / path.name, read_image(path).pixels // 2)
+    save_checkpoint(lively("unet-pnb"), path := tmp_path / "a.pt", task)
+    flags = ["--task", "pairs", "--data", photos, "--targets", tmp_path / "darker", "--steps", 1, "--batch", 2]
+    for _ in range(2):
+        assert main(list(map(str, [*flags, "--init", path, "-o", path, "--overwrite"]))) == 0
+        assert read_checkpoint(path).task.strength == Task(task).strength
+    assert main(list(map(str, [*flags, "-o", path, "--resume", "--steps", 2]))) == 0
+    assert bool(read_checkpoint(path).history["recipe"]["stronger_share"]) == (task == "denoise-blind")
 
 
 def test_unusable_pairs_are_named_even_if_they_come_first(pairs, capsys):
@@ -348,7 +437,7 @@ def test_a_resumed_run_scores_its_best_weights_anew(command):
 
 
 def test_several_folders_train_together(command, photos, tmp_path):
-    assert main(command("--steps", 1, "--data", photos, shutil.copytree(photos, tmp_path / "more"))) == 0
+    assert main(command("--steps", 1, "--data", photos, shutil.copytree(photos, tmp_path / "more"), photos)) == 0
     assert read_checkpoint("a.pt").history["images"] == 11
 
 

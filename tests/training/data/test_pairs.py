@@ -29,6 +29,9 @@ def folders(root, inputs, targets):
         (["cat_LR", "dog_2_LR"], ["cat_HR", "dog_2_HR"]),
         (["noisy_1", "noisy_11"], ["gt-1", "gt-11"]),
         (["a/1_real", "b/1_real"], ["a/1_mean", "b/1_mean"]),
+        (["01_NOISY_SRGB_1", "01_NOISY_SRGB_2", "02_NOISY_SRGB_1"], ["01_GT_SRGB_1", "01_GT_SRGB_2", "02_GT_SRGB_1"]),
+        (["a_b_lq_1_2", "a_lq_3"], ["a_b_gt_1_2", "a_gt_3"]),
+        (["X2/x2_5_2", "X2/x2_2_5"], ["5_2", "2_5"]),
     ],
 )
 def test_names_pair_up_without_a_mark_that_one_side_shares(tmp_path, caplog, inputs, targets):
@@ -45,6 +48,29 @@ def test_names_pair_up_without_a_mark_that_one_side_shares(tmp_path, caplog, inp
 def test_names_that_differ_in_more_are_refused(tmp_path, inputs, targets, lone):
     with pytest.raises(PnenError, match=f"no partner.*{lone}"):
         list_sources(PAIRS, folders(tmp_path, inputs, targets))
+
+
+@pytest.mark.parametrize("twice", [False, True])
+@pytest.mark.parametrize(
+    "pattern", ["scene{0}/{0}_{1}_SRGB", "low_light_{0}/{2}/1", "Canon_{0}_{3}"], ids=["SIDD", "GoPro", "RealSR"]
+)
+def test_one_folder_with_both_sides_pairs_up_by_their_words(tmp_path, pattern, twice):
+    sides = ("NOISY", "blur", "LR4"), ("GT", "sharp", "HR")
+    expected = [tuple(tmp_path / f"{pattern.format(n, *side)}.png" for side in sides) for n in (1, 2)]
+    for path in (path for pair in expected for path in pair):
+        write_image(path, np.zeros((4, 4), np.uint8))
+    assert list_sources(PAIRS, tmp_path, tmp_path if twice else None) == expected
+
+
+def test_a_file_is_never_its_own_target(tmp_path):
+    folders(tmp_path, ["1", "2"], [])
+    (tmp_path / "link").symlink_to(tmp_path / "input")
+    with pytest.raises(PnenError, match="names that tell each file's side"):
+        list_sources(PAIRS, tmp_path / "input", tmp_path / "link")
+    inner = folders(tmp_path / "input", [], ["1", "2"]) / "target"
+    expected = [(inner.parent / name, inner / name) for name in ("1.png", "2.png")]
+    assert list_sources(PAIRS, inner.parent, inner) == expected
+    assert list_sources(PAIRS, inner, inner.parent) == [pair[::-1] for pair in expected]
 
 
 @pytest.mark.parametrize(("size", "kept"), [((31, 26), (10, 8)), ((29, 24), (9, 8)), ((33, 24), None), ((11, 8), None)])

@@ -1,4 +1,4 @@
-import shutil
+import sys
 from unittest.mock import patch
 
 import pytest
@@ -8,14 +8,22 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from pnen_runtime.hardware import cpu_has
-from pnen_training.loop.kernels import fast_kernels, winograd
+from pnen_training.loop.kernels import fast_kernels, library, winograd
 from pnen_training.models.attention import Attention
 from pnen_training.models.unet import ResidualUnit
 
 
 def needs(feature):
     """Not the kernel itself, or an error in its source would only skip its tests."""
-    return pytest.mark.skipif(not (cpu_has(feature) and shutil.which("gcc")), reason=f"needs {feature} and gcc")
+    return pytest.mark.skipif(not (cpu_has(feature) and sys.platform == "linux"), reason=f"needs {feature} and Linux")
+
+
+@pytest.fixture(scope="module", autouse=True, params=["the widest", "avx2"])
+def instruction_set(request):
+    own = library.instruction_set
+    narrow = request.param == "avx2"
+    with patch.object(library, "instruction_set", lambda t: "avx2" if narrow and t == torch.float32 else own(t)):
+        yield
 
 
 @needs("avx2")

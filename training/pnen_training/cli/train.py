@@ -1,8 +1,10 @@
 """`pnen-train`"""
 
 import logging
+import math
 import os
 import sys
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -59,6 +61,7 @@ _training = group("training")
     "--strengths", type=float, nargs=2, metavar="LOW HIGH", help="train for these strengths too, within 0.25 to 4"
 )
 @_training("--steps", type=POSITIVE, metavar="N", help="the last step (fast: 3000, paper: 200000)")
+@_training("--minutes", type=float, metavar="N", help="fit the whole run into this time, in place of --steps")
 @_training("--batch", type=POSITIVE, metavar="N", help="patches a step, on each process")
 @_training("--patch", type=POSITIVE, metavar="N", help="side of a patch, in output pixels")
 @_training("--lr", type=float, metavar="RATE", help="the peak learning rate")
@@ -71,6 +74,10 @@ _training = group("training")
 def _train(args: Arguments) -> int:
     """Train a model on folders of images."""
     exclusive({"--resume": args.resume, "--overwrite": args.overwrite})
+    exclusive({"--steps": args.steps, "--minutes": args.minutes})
+    if args.minutes is not None and not 0 < args.minutes < math.inf:
+        raise click.UsageError("--minutes must be above 0")
+    began = time.monotonic()
     if args.strengths and not STRENGTHS[0] <= args.strengths[0] <= 1 <= args.strengths[1] <= STRENGTHS[1]:
         raise click.UsageError("--strengths needs a LOW from 0.25 to 1 and a HIGH from 1 to 4")
     if args.targets and len(args.data) != 1:
@@ -97,13 +104,14 @@ def _train(args: Arguments) -> int:
         args.targets,
         task_options=given(args, TASK_OPTIONS),
         model_options=given(args, MODEL_OPTIONS),
-        recipe_options=given(args, ("name", "steps", "batch", "patch", "lr", "strengths")),
+        recipe_options=given(args, ("name", "steps", "minutes", "batch", "patch", "lr", "strengths")),
         seed=args.seed,
         init=args.init,
         resume=args.resume,
         overwrite=args.overwrite,
         after=tuple(args.after or ()),
         freeze=args.freeze,
+        began=began,
     )
     tune_process()
     with join_team(find_device(args.device)) as team:

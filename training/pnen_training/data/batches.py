@@ -44,22 +44,24 @@ class Patches:
     pairs: Sequence[Pair]
     task: Task
     recipe: Recipe
+    """Of one stage; see `Recipe.at`."""
     seed: int
 
     def batch(self, step: int, rank: int) -> tuple[Tensor, Tensor]:
         rng = np.random.default_rng([self.seed, step, rank])
-        recipe = self.recipe.at(step)
-        inputs, targets = zip(*(self._draw(rng, recipe) for _ in range(recipe.batch)), strict=True)
+        recipe = self.recipe
+        inputs, targets = zip(*(self.draw(rng, recipe) for _ in range(recipe.batch)), strict=True)
         source, target = as_batch(inputs), as_batch(targets)
-        if self.recipe.moves(step):
+        if recipe.moves(step):
             moved = F.pad(source[:1, :, MOVE:, MOVE:], (0, MOVE, 0, MOVE), "reflect")
             source = torch.cat([source, moved]).contiguous(memory_format=torch.channels_last)
         scale, side = target.shape[2] // source.shape[2], source.shape[2]
         most = min(recipe.most_trimmed // scale, side // 2)
-        height, width = (side - rng.integers(most + 1) * (rng.random() < TRIMMED_SHARE) for _ in range(2))
+        trims = range(0, most + 1, -(-recipe.trim_step // scale))
+        height, width = (side - trims[rng.integers(len(trims))] * (rng.random() < TRIMMED_SHARE) for _ in range(2))
         return source[:, :, :height, :width], target[:, :, : height * scale, : width * scale]
 
-    def _draw(self, rng: np.random.Generator, recipe: Recipe) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    def draw(self, rng: np.random.Generator, recipe: Recipe) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         pair = self.pairs[int(rng.integers(len(self.pairs)))]
         size, channels = max(2, recipe.patch // pair.scale), pair.input.shape[2]
         y, x = _place(pair.input, size, recipe.candidates, rng)

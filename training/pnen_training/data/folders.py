@@ -2,8 +2,6 @@
 
 import logging
 import re
-from collections.abc import Iterable
-from itertools import takewhile
 from pathlib import Path
 
 from pnen_runtime.errors import PnenError
@@ -14,6 +12,25 @@ from .tasks import Task
 log = logging.getLogger("pnen")
 
 Source = tuple[Path, Path | None]
+Files = dict[Path, Path]
+"""By the name that they pair up by."""
+
+INPUT_WORDS = {
+    "input",
+    "noisy",
+    "noise",
+    "real",
+    "lr",
+    "lq",
+    "low",
+    "blur",
+    "blurry",
+    "rain",
+    "rainy",
+    "hazy",
+    "before",
+}
+TARGET_WORDS = {"target", "gt", "groundtruth", "clean", "mean", "hr", "hq", "high", "sharp", "norain", "clear", "after"}
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -30,14 +47,15 @@ def list_sources(task: Task, folder: Path, targets: Path | None = None) -> list[
     if not task.kind.reads_targets:
         return [(path, None) for path in list_images(folder)]
     if targets is None:
-        if not (folder / "input").is_dir():
-            raise PnenError(
-                f"task pairs needs {folder / 'input'} and {folder / 'target'}, or --targets DIR; for single images, "
-                "name another --task"
-            )
-        folder, targets = folder / "input", folder / "target"
+        folder, targets = (folder / "input", folder / "target") if (folder / "input").is_dir() else (folder, folder)
     inputs, outputs = _by_name(folder), _by_name(targets)
-    if not inputs.keys() & outputs.keys():
+    if folder.samefile(targets):
+        inputs, outputs = _sides_of_one_folder(inputs, folder)
+    elif targets.resolve().is_relative_to(folder.resolve()):
+        inputs = _outside(inputs, targets)
+    elif folder.resolve().is_relative_to(targets.resolve()):
+        outputs = _outside(outputs, folder)
+    if inputs and outputs and not inputs.keys() & outputs.keys():
         inputs, outputs = _without_marks(inputs, outputs)
     if lone := sorted(str((inputs | outputs)[name]) for name in inputs.keys() ^ outputs.keys()):
         more = f" and {len(lone) - 5} more" if len(lone) > 5 else ""
@@ -45,8 +63,8 @@ def list_sources(task: Task, folder: Path, targets: Path | None = None) -> list[
     return [(path, outputs[name]) for name, path in inputs.items()]
 
 
-def _by_name(folder: Path) -> dict[Path, Path]:
-    found: dict[Path, Path] = {}
+def _by_name(folder: Path) -> Files:
+    found: Files = {}
     usual = {path: formats.of_file(path) in formats.USUAL for path in list_images(folder)}
     for path in sorted(usual, key=lambda path: not usual[path]):
         twin = found.setdefault(path.relative_to(folder).with_suffix(""), path)
@@ -55,25 +73,50 @@ def _by_name(folder: Path) -> dict[Path, Path]:
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
-def _without_marks(inputs: dict[Path, Path], outputs: dict[Path, Path]) -> tuple[dict[Path, Path], dict[Path, Path]]:
-    """Both by what is left of their names without a mark that all of one side share, as in 0001x2 or noisy_0001."""
-    for at_start in (False, True):
-        ours, theirs = _unmarked(inputs, at_start), _unmarked(outputs, at_start)
-        if (len(ours), len(theirs)) == (len(inputs), len(outputs)) and (shared := sorted(ours.keys() & theirs.keys())):
-            example = ours[shared[0]].name, theirs[shared[0]].name
-            log.warning("pairing files by the part of their names that varies, such as %s with %s", *example)
-            return ours, theirs
+def _outside(files: Files, folder: Path) -> Files:
+    return {name: path for name, path in files.items() if not path.resolve().is_relative_to(folder.resolve())}
+
+
+def _words(name: Path) -> list[str]:
+    return re.findall(r"\d+|[^\W\d_]+", str(name))
+
+
+def _sides_of_one_folder(files: Files, folder: Path) -> tuple[Files, Files]:
+    """Inputs and targets, by the words that data sets use for them in the names of files or folders."""
+    words = {name: set(map(str.lower, _words(name))) for name in files}
+    shared = set.intersection(*words.values())
+    inputs, outputs = (
+        {name: path for name, path in files.items() if words[name] & (side - shared)}
+        for side in (INPUT_WORDS, TARGET_WORDS)
+    )
+    if not (inputs and outputs) or inputs.keys() ^ outputs.keys() != files.keys():
+        raise PnenError(
+            f"task pairs needs {folder / 'input'} and {folder / 'target'}, or --targets with another folder, or names "
+            "that tell each file's side, such as NOISY and GT; for single images, name another --task"
+        )
     return inputs, outputs
 
 
-def _unmarked(files: dict[Path, Path], at_start: bool) -> dict[Path, Path]:
-    words = {name: re.findall(r"\d+|[^\W\d_]+|.", name.name) for name in files}  # a number is never split
-    end = _shared_words(each[:0:-1] for each in words.values())
-    words = {name: each[: len(each) - end] for name, each in words.items()}
-    start = _shared_words(each[:-1] for each in words.values()) if at_start else 0
-    return {name.parent / "".join(each[start:]): files[name] for name, each in words.items()}
+def _without_marks(inputs: Files, outputs: Files) -> tuple[Files, Files]:
+    """Both by what is left of their names without a mark that all of one side share, as in 0001x2 or 01_NOISY_a."""
+    ours, theirs = _unmarked(inputs), _unmarked(outputs)
+    if (len(ours), len(theirs)) != (len(inputs), len(outputs)) or not (shared := sorted(ours.keys() & theirs.keys())):
+        return inputs, outputs
+    log.warning(
+        "pairing files by the part of their names that varies, such as %s with %s", ours[shared[0]], theirs[shared[0]]
+    )
+    return ours, theirs
 
 
-def _shared_words(names: Iterable[list[str]]) -> int:
-    """How many words all of them start with."""
-    return len(list(takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))))
+def _unmarked(files: Files) -> Files:
+    """A mark is a word that every name has, or a number that every name has in one place, counted from either end."""
+    names = [_words(name) for name in files]
+    everywhere = {word for word in set.intersection(*map(set, names)) if not word.isdecimal()}
+    shortest = min(map(len, names))
+    fixed = {place for place in range(-shortest, shortest) if len({words[place] for words in names}) == 1}
+
+    def varying(words: list[str]) -> list[str]:
+        kept = [w for place, w in enumerate(words) if w not in everywhere and not {place, place - len(words)} & fixed]
+        return kept or [word for word in words if word.isdecimal()][:1] or words[:1]  # a single file
+
+    return {Path(*varying(words)): path for words, path in zip(names, files.values(), strict=True)}

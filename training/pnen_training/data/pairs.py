@@ -13,6 +13,7 @@ from typing import Any
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from pnen_runtime.cache import trim_cache
 from pnen_runtime.errors import PnenError
 from pnen_runtime.hardware import usable_cores
 from pnen_runtime.images import read_image
@@ -146,6 +147,7 @@ def _results(jobs: list[Job], doing: str, share: Share | None) -> Iterator[Pair]
             raise outcome
         else:
             yield outcome
+    trim_cache()
 
 
 def load_pairs(task: Task, sources: list[Source], channels: int, share: Share | None = None) -> Iterator[Pair]:

@@ -14,7 +14,7 @@ from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_runtime.pixels.resize import bicubic
 
 from ..choices import STRENGTHS
-from ..task_table import TASKS, TaskKind
+from ..task_table import TASKS, Stretch, TaskKind
 from .teachers.cache import teach
 
 
@@ -24,10 +24,13 @@ class Task:
 
     name: str
     options: Mapping[str, float] = field(default_factory=dict)
+    strength_from: str | None = None
+    """A model that is fine-tuned on pairs keeps the strength of the task that it knew."""
 
     def __post_init__(self) -> None:
-        if self.name not in TASKS:
-            raise ValueError(f"task must be one of {', '.join(TASKS)}, got {self.name!r}")
+        for name in self.name, self.strength_from or self.name:
+            if name not in TASKS:
+                raise ValueError(f"task must be one of {', '.join(TASKS)}, got {name!r}")
         options = dict(self.kind.options)
         for key, value in self.options.items():
             if key not in options:
@@ -58,9 +61,13 @@ class Task:
         return not (self.kind.teacher or self.kind.reads_targets)
 
     @property
+    def _stretch(self) -> Stretch | None:
+        return TASKS[self.strength_from or self.name].stretch
+
+    @property
     def strength(self) -> Strength | None:
         """The strengths that a model of this task serves, if it has any."""
-        stretch = self.kind.stretch
+        stretch = self._stretch
         return Strength(*STRENGTHS, stretch.exponent, stretch.mixes) if stretch else None
 
     def at(self, strength: float) -> "Task":
@@ -95,8 +102,8 @@ class Task:
         self, clean: NDArray[np.float32], rng: np.random.Generator
     ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """An input and its target for the second pass, before the stretch."""
-        assert self.kind.stretch
-        return resolve_name(f"{__package__}.{self.kind.stretch.lesson}")(clean, rng)
+        assert self._stretch
+        return resolve_name(f"{__package__}.{self._stretch.lesson}")(clean, rng)
 
     def _spoilt(self, function: str, image: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
         return resolve_name(f"{__package__}.{function}")(image, *self.options.values(), rng)

@@ -1,6 +1,7 @@
 """Running a PyTorch network on NumPy images."""
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from pnen_runtime.running.strength import with_strength
 
 from ..data.tasks import Task
 from ..models.base import Model
+from ..models.memory import MemoryUNet
 from .authors_method import Predictor, by_patches
 
 MAX_PIXELS = 2_000_000
@@ -31,6 +33,19 @@ def run_batch(model: nn.Module, batch: NDArray[np.float32]) -> NDArray[np.float3
 def run_model(model: nn.Module, image: NDArray[np.float32]) -> NDArray[np.float32]:
     """H×W×C, all at once."""
     return run_batch(model, image.transpose(2, 0, 1)[None])[0].transpose(1, 2, 0)
+
+
+@torch.no_grad()
+def run_clip(model: Model, frames: Iterable[NDArray[np.float32]]) -> Iterator[NDArray[np.float32]]:
+    """H×W×C frames in order, each all at once. A model with memory uses it."""
+    state = None
+    for frame in frames:
+        if not isinstance(model, MemoryUNet):
+            yield run_model(model, frame)
+            continue
+        image = torch.tensor(frame, device=model.entry.weight.device).permute(2, 0, 1)[None]
+        result, state = model.advance(image, state)
+        yield result[0].permute(1, 2, 0).cpu().numpy()
 
 
 def whole_spec(model: Model, task: Task | None = None) -> ModelSpec:

@@ -33,11 +33,12 @@ def from_checkpoint(
 ) -> Subject:
     from ..checkpoint import read_checkpoint
     from ..devices import find_device
+    from ..models.copying import copy_on
     from ..models.own import load_module
     from .predictors import predictor, whole_spec
 
     checkpoint = read_checkpoint(source, module=load_module(module) if module else None)
-    model = checkpoint.model.to(find_device(device))
+    model = copy_on(checkpoint.model, find_device(device))
     check_strength(whole_spec(model, checkpoint.task), strength, source)
     predictors = {scope: predictor(model, scope, checkpoint.task, strength) for scope in scopes or ("window",)}
     return Subject(checkpoint.task, model.config.channels, predictors, model, model.config.scale)

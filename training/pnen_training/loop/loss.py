@@ -6,6 +6,7 @@ from torch import Tensor
 
 from pnen_runtime.pixels.conversion import LUMA
 
+from ..models.flow import box_mean, warp
 from ..recipe import MOVE, MOVE_MARGIN, Recipe
 
 EASIEST = 1e-5
@@ -14,6 +15,10 @@ SQUARE = 4
 """Blotches are measured on squares of this side. Single pixels hardly show them, and larger squares hide a plaid."""
 FLAT_STEP = 3 / 255
 """A target is flat where neighbouring squares differ by less."""
+SAME_PLACE = 4 / 255
+"""The flow has found a place again where the two targets differ by less, on average."""
+_LUMA = tuple(map(float, LUMA))
+"""As numbers, since a tensor would be copied to the device at every step."""
 
 
 def _plain(patches: Tensor) -> Tensor:
@@ -41,16 +46,27 @@ def _change_when_moved(results: Tensor) -> Tensor:
     return change[:, MOVE_MARGIN:-MOVE_MARGIN, MOVE_MARGIN:-MOVE_MARGIN].square().mean()
 
 
-def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe) -> Tensor:
-    """Equation 5, the mean squared error of the result and of every exit, with the recipe's changes to it."""
+def flicker(result: Tensor, target: Tensor, state: Tensor, last_target: Tensor, flow: Tensor) -> Tensor:
+    """For each clip, the mean squared change of the error along the motion. `state` is that of the last frame."""
+    moved = warp(torch.cat([state[:, :-1] - last_target, last_target.mean(1, keepdim=True)], 1), flow)
+    found = box_mean((moved[:, -1:] - target.mean(1, keepdim=True)).abs(), 7) < SAME_PLACE
+    return (found * state[:, -1:].clamp(max=1) * (result - target - moved[:, :-1]).square()).mean(dim=(1, 2, 3))
+
+
+def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe, more: Tensor | float = 0) -> Tensor:
+    """Equation 5, the mean squared error of the result and of every exit, with the recipe's changes to it.
+
+    `more` is added for each patch.
+    """
     error, *exit_errors = (output[: len(target)].float() - target for output in outputs)
 
     def mean(values: Tensor) -> Tensor:
         return values.mean(dim=(1, 2, 3))
 
-    losses = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors)
-    if recipe.chroma_weight != 1 and error.shape[1] == len(LUMA):
-        brightness = error.permute(0, 2, 3, 1) @ error.new_tensor(LUMA)
+    losses = mean(error.square()) + recipe.exit_weight * sum(mean(e.square()) for e in exit_errors) + more
+    if recipe.chroma_weight != 1 and error.shape[1] == len(_LUMA):
+        red, green, blue = _LUMA
+        brightness = red * error[:, 0] + green * error[:, 1] + blue * error[:, 2]
         losses = losses.lerp(brightness.square().mean(dim=(1, 2)), 1 - recipe.chroma_weight)
     if recipe.gradient_weight:
         losses = losses + recipe.gradient_weight * (mean(error.diff(dim=2).abs()) + mean(error.diff(dim=3).abs()))

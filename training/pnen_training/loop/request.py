@@ -1,5 +1,6 @@
 """What a training run is asked for."""
 
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,3 +28,5 @@ class Request:
     after: tuple[str, ...] = ()
     """The layers of `init` that get a block."""
     freeze: bool = False
+    began: float = field(default_factory=time.monotonic)
+    """A run's minutes count from then."""

@@ -4,6 +4,7 @@ import logging
 import statistics
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,12 +18,13 @@ from ..checkpoint import Checkpoint
 from ..data.folders import list_sources
 from ..data.pairs import Pair, at_strengths, find_scale, load_pairs, report_trimmed
 from ..data.tasks import Task
-from ..devices import Team
+from ..devices import Team, batch_factor
 from ..evaluation.predictors import run_model
 from ..models.added import added_blocks
 from ..models.network import Network
 from ..models.unet import UNet
-from ..recipe import Recipe, default_recipe, foreign_recipe, stored_recipe, unet_recipe
+from ..recipe import Recipe, default_recipe, for_gpu, foreign_recipe, stored_recipe, unet_recipe
+from ..task_table import TASKS
 from .request import Request
 from .start import find_earlier, starting_point
 
@@ -49,6 +51,7 @@ class Run:
     output: Path
     folders: tuple[str, ...]
     """The names of the data's."""
+    began: float
 
 
 def prepare(request: Request, team: Team | None = None) -> Run:
@@ -58,7 +61,10 @@ def prepare(request: Request, team: Team | None = None) -> Run:
     if earlier and "scale" in Task(request.task).options and earlier.model.config.scale > 1:
         inherited = {**inherited, "scale": earlier.model.config.scale}
     task = Task(request.task, {**inherited, **request.task_options})
-    sources = [source for folder in request.data for source in list_sources(task, folder, request.targets)]
+    if earlier and task.kind.reads_targets and earlier.task.strength:
+        task = replace(task, strength_from=earlier.task.strength_from or earlier.task.name)
+    listed = [source for folder in request.data for source in list_sources(task, folder, request.targets)]
+    sources = list({source[0].resolve(): source for source in listed}.values())  # twice would leak into validation
     seed = request.seed if request.seed is not None else earlier.history["seed"] if earlier and earlier.resume else 0
     torch.manual_seed(seed)
     start = starting_point(request, earlier, task, find_scale(task, sources))
@@ -72,12 +78,16 @@ def prepare(request: Request, team: Team | None = None) -> Run:
     for pair in pairs:
         if pair.scale != config.scale:
             raise PnenError(f"the target of {pair.path} is {pair.scale} times its size; the model's is {config.scale}")
+    if pairs and not task.restores and all(np.array_equal(to_float(p.input), to_float(p.target)) for p in pairs):
+        raise PnenError(
+            f"each target is the same picture as its input, as for {pairs[0].path}: there is nothing to learn"
+        )
 
     knows_task = earlier is not None and earlier.task == task and not task.kind.reads_targets
     if request.module is not None and pairs:  # it does not say what it has learnt
         knows_task = _beats_doing_nothing(start, pairs[0])
-    recipe = _recipe(request, start, pairs, knows_task)
-    if tuple(recipe.strengths) != (1, 1) and (not task.strength or task.strength.mixes):
+    recipe = _recipe(request, start, pairs, knows_task, team.device if team else torch.device("cpu"))
+    if recipe.strengths != (1, 1) and (not task.kind.stretch or task.kind.stretch.mixes):
         raise ValueError(f"task {task.name} cannot be trained for other strengths; leave out --strengths")
     pairs = _large_enough(pairs, recipe.patch, request.data)
     training, validation = _split(pairs)
@@ -90,6 +100,7 @@ def prepare(request: Request, team: Team | None = None) -> Run:
         validation,
         request.output,
         tuple(folder.resolve().name for folder in request.data),
+        request.began,
     )
 
 
@@ -114,6 +125,9 @@ def _usual_recipe(request: Request, start: Checkpoint, knows_task: bool) -> Reci
     else:
         recipe = default_recipe(name, task, ours.config.fold if ours else model.config.scale, steps)
 
+    if taught := start.task.strength_from:  # a second pass is soon forgotten without its share of the patches
+        recipe = replace(recipe, stronger_share=TASKS[taught].recipe.get("stronger_share", 0.0))
+
     blocks = added_blocks(model)
     if request.freeze and not blocks:
         raise ValueError("--freeze leaves nothing to train: it keeps all but the blocks that --block pnb adds")
@@ -126,19 +140,26 @@ def _usual_recipe(request: Request, start: Checkpoint, knows_task: bool) -> Reci
     return replace(recipe, lr=recipe.lr * rate)
 
 
-def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: bool) -> Recipe:
+def _recipe(request: Request, start: Checkpoint, pairs: list[Pair], knows_task: bool, device: torch.device) -> Recipe:
     given, config = request.recipe_options, start.model.config
     if start.resume:
         recipe = stored_recipe(start.history["recipe"])
     else:
         recipe = _usual_recipe(request, start, knows_task)
+        if recipe.name == "fast" and device.type == "cuda":  # the memory that a foreign network needs is not known
+            recipe = for_gpu(recipe, min(batch_factor(device), 8 if isinstance(start.model, Network) else 2))
+        recipe = replace(recipe, lr_follows_steps="minutes" in given)
         if pairs:  # a folder of small images gets small patches, rather than a refusal
             typical = statistics.median_low(min(pair.target.shape[:2]) for pair in pairs)
             recipe = replace(recipe, patch=min(recipe.patch, max(typical, 2 * MIN_PATCH)))
-    recipe = replace(recipe, **given)
+    outdated: dict[str, Any] = {"minutes": 0.0} if "steps" in given else {}
+    if given.keys() & {"steps", "lr"}:
+        outdated["lr_follows_steps"] = False
+    recipe = replace(recipe, **outdated, **given)
     if recipe.patch < MIN_PATCH:
         raise ValueError(f"--patch must be {MIN_PATCH} or more")
-    return replace(recipe, patch=recipe.patch // config.scale * config.scale)
+    grid = 2 if start.task.kind.remembers else config.scale  # 4:2:0 needs even sides
+    return replace(recipe, patch=recipe.patch // grid * grid)
 
 
 def _large_enough(pairs: list[Pair], patch: int, folders: tuple[Path, ...]) -> list[Pair]:

@@ -13,6 +13,7 @@ from ..models.added import add_block, added_blocks, attach, describe_added
 from ..models.base import Model
 from ..models.copying import copy_of
 from ..models.foreign import as_model
+from ..models.memory import MemoryUNet, with_memory
 from ..models.network import Network
 from ..models.presets import as_in_format_2, build_model
 from ..models.resizing import resized
@@ -47,22 +48,39 @@ def starting_point(request: Request, earlier: Checkpoint | None, task: Task, sca
     if earlier is None:
         if request.after:
             raise ValueError("--after belongs to --init with --block pnb")
-        options: dict[str, Any] = {"channels": task.kind.channels, **request.model_options}
-        return Checkpoint(build_model(scale=scale, **options), task)
+        return Checkpoint(_new_model(request, task, task.kind.channels, scale), task)
     if earlier.resume:
         _check_same_run(request, task, earlier)
         return earlier
     model, name = _at_scale(earlier.model, scale), request.init or type(request.module).__name__
     if size := _asked_size(request):
-        if not isinstance(model, UNet) or added_blocks(model):
-            raise ValueError(f"--widths and --units resize a unet-pnb without added blocks, which {name} is not")
+        if type(model) is not UNet or added_blocks(model):
+            raise ValueError(
+                f"--widths and --units resize a unet-pnb without memory or added blocks, which {name} is not"
+            )
         model = resized(model, **size)
     elif _asks_for_a_block(request, model):
         if model.scope != "none" and not request.after:
             raise ValueError(f"{name} has a non-local block already; for one more, name its place with --after")
         model = add_block(model, request.after)
         log.info("added the pyramid block after %s", ", ".join(added_blocks(model)))
-    return Checkpoint(model, task, {"init": Path(name).name})
+    return Checkpoint(_for_task(model, task), task, {"init": Path(name).name})
+
+
+def _new_model(request: Request, task: Task, channels: int, scale: int) -> Model:
+    usual: dict[str, Any] = {"channels": channels, "arch": "unet-pnb" if task.kind.remembers else "pnen"}
+    return _for_task(build_model(scale=scale, **usual | request.model_options), task)
+
+
+def _for_task(model: Model, task: Task) -> Model:
+    """With memory, if the task needs it."""
+    if isinstance(model, MemoryUNet) and not task.kind.remembers:
+        raise ValueError(f"a model with memory learns only from clips, so not task {task.name}")
+    if isinstance(model, MemoryUNet) or not task.kind.remembers:
+        return model
+    if not isinstance(model, UNet) or added_blocks(model):
+        raise ValueError(f"task {task.name} needs a unet-pnb without added blocks")
+    return with_memory(model)
 
 
 def _asked_size(request: Request) -> dict[str, Any]:
@@ -102,19 +120,18 @@ def _check_same_run(request: Request, task: Task, resumed: Checkpoint) -> None:
         raise PnenError(f"{request.output} was started with --recipe {resumed.history['recipe']['name']}")
     if request.freeze and resumed.history["recipe"].get("backbone_rate", 1):
         raise PnenError(f"{request.output} was started without --freeze")
-    if request.model_options and not _has_the_model(request, resumed.model):
+    if request.model_options and not _has_the_model(request, task, resumed.model):
         raise PnenError(f"{request.output} holds another model: repeat all its model options, or give none")
 
 
-def _has_the_model(request: Request, model: Model) -> bool:
+def _has_the_model(request: Request, task: Task, model: Model) -> bool:
     if added := added_blocks(model):
         return _asks_for_a_block(request, model) and added.keys() >= set(request.after)
     config = model.config
     if request.init and isinstance(config, UNetConfig) and (size := _asked_size(request)):
         found = {"widths": (config.width, *config.widths), "units": config.units}
         return all(tuple(asked) == found[name] for name, asked in size.items())
-    options: dict[str, Any] = {"channels": config.channels, **request.model_options}
-    asked = build_model(scale=config.scale, **options).config
+    asked = _new_model(request, task, config.channels, config.scale).config
     if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
         return config in as_in_format_2(asked)
     return asked == config

@@ -5,13 +5,13 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.errors import PnenError
@@ -20,13 +20,15 @@ from ..data.batches import Patches
 from ..devices import Team, fastest_dtype
 from ..models.added import added_blocks
 from ..models.base import Model
-from ..models.copying import copy_of
-from ..models.foreign import ForeignModel
-from .feeding import batches, usual_workers
+from ..models.copying import copy_on
+from ..recipe import Recipe
+from .feeding import drawn_ahead, usual_workers
 from .kernels import fast_kernels
-from .loss import training_loss
+from .learner import Learner
+from .lessons import lesson_for
 from .monitor import Monitor
-from .optimizers import new_optimizer, set_training
+from .optimizers import set_training
+from .pacing import Pace
 from .run import Run
 
 log = logging.getLogger("pnen")
@@ -35,87 +37,61 @@ STEPS_A_LOOK = {"cpu": 1, "cuda": 25}
 """How often the losses are read. That waits for a GPU to finish, where the host could have queued the next steps."""
 
 
-class _AllOutputs(nn.Module):
-    """Gradients are only shared between processes for what `forward` returns."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, image: Tensor) -> list[Tensor]:
-        return self.model.outputs(image)
+def new_learner(run: Run, team: Team, mixed_precision: bool = True) -> Learner:
+    """For a copy of the run's model on the team's device, in the state that the run resumes from."""
+    model = copy_on(run.start.model, team.device)
+    team.agree_on(list(model.state_dict().values()))
+    set_training(model, run.recipe)
+    dtype = fastest_dtype(team.device)
+    if not mixed_precision or dtype in model.unsafe_types:
+        dtype = torch.float32
+    lesson = lesson_for(model, Patches(run.training, run.start.task, run.recipe, run.seed), dtype)
+    learner = Learner(lesson, run.recipe, team)
+    if run.start.resume:
+        learner.load_state_dict(run.start.resume)
+    return learner
 
 
 def train(
     run: Run, team: Team, log_folder: Path, save_every: int, mixed_precision: bool = True, workers: int | None = None
 ) -> dict[str, Any]:
-    """Train up to the recipe's last step, saving every `save_every` seconds. Returns rank 0's history."""
-    recipe, device = run.recipe, team.device
-    model = copy_of(run.start.model).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    set_training(model, recipe)
-    dtype = fastest_dtype(device)
-    if not mixed_precision or dtype in model.unsafe_types:
-        dtype = torch.float32
-    optimizer = new_optimizer(model, recipe, dtype)
-    scaler = _LossScale(dtype == torch.float16)
-    step = 0
-    if resume := run.start.resume:
-        model.load_state_dict(resume["weights"])
-        optimizer.load_state_dict(resume["optimizer"])
-        step = resume["step"]
-    patches = Patches(run.training, run.start.task, recipe, run.seed)
-    network = team.share(_AllOutputs(model), idle_weights=isinstance(model, ForeignModel))
-    log.info(
-        "%s: %s parameters, %d + %d images, %s recipe, %s on %s, from step %d of %d",
-        *(
-            run.start.task,
-            f"{sum(p.numel() for p in model.parameters()):,}",
-            len({pair.path for pair in run.training}),
-            len(run.validation),
-        ),
-        *(recipe.name, str(dtype).removeprefix("torch."), device, step, recipe.steps),
-    )
-
+    """Train to the end of the recipe, saving every `save_every` seconds. Returns rank 0's history."""
+    learner, pace = new_learner(run, team, mixed_precision), Pace(run.recipe, run.start.resume)
+    _announce(run, learner, pace.step)
     with ExitStack() as stack:
-        if device.type == "cpu":
-            stack.enter_context(fast_kernels(model, dtype))
-        monitor = stack.enter_context(closing(Monitor(run, model, step, log_folder))) if team.rank == 0 else None
+        if team.device.type == "cpu":
+            stack.enter_context(fast_kernels(learner.model, learner.lesson.dtype))
+        monitor = None if team.rank else stack.enter_context(closing(Monitor(run, learner.lesson, pace, log_folder)))
         stopping = stack.enter_context(_stop_requests())
+        pace.start(run.began, 1.2 * monitor.seconds if monitor else 0)
         save_at = time.monotonic() + min(save_every, 10)  # early, so that an unwritable output shows at once
-        workers = usual_workers(team) if workers is None else workers
         unread: list[tuple[Tensor, float]] = []
-        for source, target in stack.enter_context(closing(batches(patches, range(step, recipe.steps), team, workers))):
-            with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-                outputs = network(source)
-            loss = training_loss(outputs, target, recipe.at(step))
-            model.zero_grad()
-            usable = scaler.backward(loss, model)
-            if step == 0:
-                _check_blocks_learn(model)
-            mean_loss = team.mean(loss.detach().clone())
-            if usable:
-                optimizer.step(step, mean_loss)
-            unread.append((mean_loss, optimizer.lr))
-            step += 1
-            if step % STEPS_A_LOOK.get(device.type, STEPS_A_LOOK["cuda"]) and step < recipe.steps:
+        batches = _batches(learner, pace, usual_workers(team) if workers is None else workers)
+        for stage, drawn in stack.enter_context(closing(batches)):
+            unread.append((learner.take(pace.step, pace.progress, stage, drawn), learner.optimizer.lr))
+            if pace.step == 0:
+                _check_blocks_learn(learner.model)
+            pace.step += 1
+            if pace.step % STEPS_A_LOOK.get(team.device.type, STEPS_A_LOOK["cuda"]) and pace.progress < 1:
                 continue
 
-            # One exchange, so that every rank takes the same decisions.
-            stop_wanted = team.mean(loss.new_tensor(stopping.is_set()))
-            *losses, stop = torch.stack([*(loss for loss, _ in unread), stop_wanted]).tolist()
+            losses = torch.stack([loss for loss, _ in unread]).tolist()
+            # One exchange, so that every rank takes the same decisions. The clock is rank 0's.
+            stop, minutes = team.total([stopping.is_set(), 0 if team.rank else pace.passed()])
+            pace.minutes_done += minutes
             if not all(map(math.isfinite, losses)):
-                raise _diverged(run, step, "the loss is not finite")
-            if monitor:
-                for at, (value, (_, lr)) in enumerate(zip(losses, unread, strict=True), step - len(unread) + 1):
-                    monitor.record(at, value, lr)
-                if stop or step == recipe.steps or time.monotonic() > save_at:
-                    state = {"step": step, "weights": model.state_dict(), "optimizer": optimizer.state_dict()}
-                    if not monitor.save(step, state) and step == recipe.steps:
-                        raise _diverged(run, step, "validation is far below its best")
-                    save_at = time.monotonic() + save_every
+                raise _diverged(run, pace.step, "the loss is not finite")
+            for step, (loss, (_, lr)) in enumerate(zip(losses, unread, strict=True), pace.step - len(unread)):
+                learner.optimizer.note(step, loss)
+                if monitor:
+                    monitor.record(step + 1, loss, lr)
             unread.clear()
+            if monitor and (stop or pace.progress == 1 or time.monotonic() > save_at):
+                if not monitor.save(pace.state_dict() | learner.state_dict()) and pace.progress == 1:
+                    raise _diverged(run, pace.step, "validation is far below its best")
+                save_at = time.monotonic() + save_every
             if stop:
-                log.info("stopped at step %d; continue with --resume", step)
+                log.info("stopped at step %d; continue with --resume", pace.step)
                 raise KeyboardInterrupt
     if monitor and monitor.history["step"] == 0:
         log.warning(
@@ -124,27 +100,30 @@ def train(
     return monitor.history if monitor else {}
 
 
+def _batches(learner: Learner, pace: Pace, workers: int) -> Generator[tuple[Recipe, Any], None, None]:
+    """The recipe of the present stage, and what was drawn for the present step, until the run is done."""
+    first, team = pace.step, learner.team
+    while pace.progress < 1:
+        stage = pace.recipe.at(pace.progress)
+        draw = learner.lesson.drawing(stage, team.rank, first)
+        with closing(drawn_ahead(draw, pace.step, team, workers)) as batches:
+            while pace.progress < 1 and pace.recipe.at(pace.progress) == stage:
+                yield stage, next(batches)
+
+
+def _announce(run: Run, learner: Learner, step: int) -> None:
+    recipe, precision = run.recipe, str(learner.lesson.dtype).removeprefix("torch.")
+    parameters = sum(weight.numel() for weight in learner.model.parameters())
+    images = f"{len({pair.path for pair in run.training})} + {len(run.validation)} images"
+    length = f"in a run of {recipe.minutes:g} minutes" if recipe.minutes else f"of {recipe.steps}"
+    how = f"{recipe.name} recipe, {precision} on {learner.team.device}"
+    log.info("%s: %s parameters, %s, %s, from step %d %s", run.start.task, f"{parameters:,}", images, how, step, length)
+
+
 def _check_blocks_learn(model: Model) -> None:
     for after, block in added_blocks(model).items():
-        if block.project.weight.grad is None:
+        if block.project.weight.grad is None or not block.project.weight.grad.any():
             raise PnenError(f"the block after {after} cannot learn: in training, that layer has no part in the result")
-
-
-class _LossScale:
-    """Keeps FP16 gradients from underflowing. `torch.amp.GradScaler` would need Muon to be a `torch.optim` class."""
-
-    def __init__(self, enabled: bool) -> None:
-        self.enabled, self.scale = enabled, 2.0**16
-
-    def backward(self, loss: Tensor, model: nn.Module) -> bool:
-        """Compute the gradients; False if they overflowed."""
-        (loss * self.scale if self.enabled else loss).backward()
-        if not self.enabled:
-            return True
-        gradients = [p.grad.div_(self.scale) for p in model.parameters() if p.grad is not None]
-        finite = bool(nn.utils.get_total_norm(gradients).isfinite())
-        self.scale *= 2 ** (1 / 2000) if finite else 0.5
-        return finite
 
 
 def _diverged(run: Run, step: int, symptom: str) -> PnenError:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from types import CellType, FunctionType
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -15,10 +17,18 @@ def copy_of(original: Module, moved: Callable[[Tensor], Tensor] = lambda tensor:
     return _rebound(_copied(original, moved), original)
 
 
+def copy_on(original: Module, device: torch.device) -> Module:
+    """A copy with every tensor on `device`, and channels last."""
+    copied = copy_of(original, lambda tensor: tensor.to(device))
+    return copied.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
 def _copied(original: Module, moved: Callable[[Tensor], Tensor]) -> Module:
     attributes = [value for module in original.modules() for value in vars(module).values()]
+    registered = {id(tensor) for tensor in (*original.parameters(), *original.buffers())}
     # Among the tensors that are neither parameters nor buffers is weight norm's, which deepcopy refuses.
-    ready: dict[int, Any] = {id(x): moved(x.detach().clone()) for x in attributes if isinstance(x, Tensor)}
+    loose = (x for x in tree_leaves(attributes) if isinstance(x, Tensor) and id(x) not in registered)
+    ready: dict[int, Any] = {id(x): moved(x.detach().clone()) for x in loose}
     try:
         return copy.deepcopy(original, dict(ready))
     except (TypeError, RuntimeError):  # a lock, an open file or a list of activations, which the copy can share

@@ -83,6 +83,10 @@ class Network(Model):
         base = self.upsample(image)
         x = image if self.reads_input else base
         features = self.entry((x - 0.5) * CONTRAST if self.config.normalize else x)  # F₀  (1)
+        return self.predict(features, self.restorer(base), x)
+
+    def restorer(self, base: Tensor) -> Restore:
+        """`base` is the input at the output's size."""
         channels, blurring = self.config.channels, self.blur(base) - base if self.config.gate else None
 
         def restore(residual: Tensor) -> Tensor:
@@ -94,7 +98,7 @@ class Network(Model):
                 residual = residual[:, 0:channels]
             return start + (residual * (1 / CONTRAST) if self.config.normalize else residual)
 
-        return self.predict(features, restore, x)
+        return restore
 
     def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
         """The outputs, from the features that the entry made of `image`, which is in [0, 1]."""

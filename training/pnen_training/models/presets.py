@@ -8,6 +8,7 @@ from ..choices import ARCHITECTURES, BLOCKS, PRESETS
 from .base import ModelConfig
 from .block import BlockConfig
 from .memnet import MemNet, MemNetConfig
+from .memory import MemoryUNet, MemoryUNetConfig
 from .network import Network
 from .pnen import Pnen, PnenConfig
 from .rdn import Rdn, RdnConfig
@@ -17,6 +18,7 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
     "pnen": (PnenConfig, Pnen),
     "memnet": (MemNetConfig, MemNet),
     "rdn": (RdnConfig, Rdn),
+    "memory": (MemoryUNetConfig, MemoryUNet),
     "unet": (UNetConfig, UNet),
 }
 _BLOCKS = {

@@ -102,6 +102,10 @@ class UNet(Network):
         return max(1 << len(self.config.widths), self.block_fold * GRID if self.config.block else 1)
 
     def predict(self, features: Tensor, restore: Restore, image: Tensor) -> list[Tensor]:
+        return [restore(self.exit(self.body(features, image)))]
+
+    def body(self, features: Tensor, image: Tensor) -> Tensor:
+        """From the entry's features to those that the exit reads."""
         skips = []
         for level, encode in enumerate(self.encode, 1):
             features = encode(features)  # N, widthₗ, h / 2ˡ⁻¹, w / 2ˡ⁻¹
@@ -114,7 +118,7 @@ class UNet(Network):
             if level < len(skips):
                 features = skips[level] + self.up[level](features)
             features = self.decode[level](features)
-        return [restore(self.exit(features))]
+        return features
 
     def _enhance(self, features: Tensor, image: Tensor) -> Tensor:
         if not isinstance(self.non_local, ColourBlock):

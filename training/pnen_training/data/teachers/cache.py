@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnen_runtime.atomic import atomic_write
-from pnen_runtime.cache import cache_folder
+from pnen_runtime.cache import cache_folder, mark_used
 from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.conversion import from_float, to_float
 
@@ -25,7 +25,9 @@ def teach(
     digest.update(image.tobytes())
     path = cache_folder() / "targets" / f"{name}-{digest.hexdigest()[:32]}.npy"
     with suppress(OSError, ValueError, EOFError):  # absent or damaged: compute it again
-        return np.load(path)
+        found = np.load(path)
+        mark_used(path)
+        return found
     target = from_float(teacher(to_float(image), **options), np.dtype(np.uint16))
     with suppress(PnenError), atomic_write(path) as file:  # a cache that cannot be written only costs time
         np.save(file, np.ascontiguousarray(target))

@@ -1,6 +1,6 @@
 """Our own kernels for training on x86 CPUs, where PyTorch's convolutions and attention take most of a step.
 
-Each is compiled for this CPU on first use. Without a C compiler, training keeps PyTorch's.
+They are built with libpnen, for Linux. Elsewhere training keeps PyTorch's.
 """
 
 from collections.abc import Iterator

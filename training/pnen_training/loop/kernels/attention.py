@@ -9,10 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pnen_runtime.hardware import cpu_has
-
 from ...models.attention import Attention, attend
-from .compiling import compiled
+from .library import library, run
 
 PANEL = 16
 
@@ -21,15 +19,10 @@ class _Job(ctypes.Structure):
     _fields_ = (("sizes", ctypes.c_ssize_t * 5), ("tensors", ctypes.c_void_p * 9))
 
 
-def _library() -> Any:
-    return compiled("attention")
-
-
 def _run(q: Tensor, k: Tensor, *others: Tensor) -> None:
     """The tensors are in the order of the job in `attention.c`."""
     sizes = len(q), q.shape[1], *k.shape[1:], torch.get_num_threads()
-    if _library().attend(ctypes.byref(_Job(sizes, tuple(each.data_ptr() for each in (q, k, *others))))):
-        raise MemoryError
+    run("attend", torch.float32, _Job(sizes, tuple(each.data_ptr() for each in (q, k, *others))))
 
 
 class _Attend(torch.autograd.Function):
@@ -59,6 +52,6 @@ def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 
 def replacement(module: nn.Module) -> Callable[..., Tensor] | None:
     """A faster `forward`, if `module` has one here."""
-    if isinstance(module, Attention) and cpu_has("avx2") and _library():
+    if isinstance(module, Attention) and library(torch.float32):
         return partial(Attention.forward, module, attend=_attend)
     return None

@@ -14,7 +14,7 @@ from pnen_runtime.hardware import cpu_has
 from ...models.exact import DerivedBiasConv, bias_of
 from ...models.unet import ResidualUnit
 from ...winograd import FILTER
-from .compiling import compiled
+from .library import library, run
 
 PANEL = 16
 PLAIN, RELU, ADD, MASK = range(4)
@@ -24,10 +24,6 @@ _FLIPPED = FILTER.T.flip(0)
 
 class _Job(ctypes.Structure):
     _fields_ = (("sizes", ctypes.c_ssize_t * 8), ("tensors", ctypes.c_void_p * 7))
-
-
-def _library(dtype: torch.dtype) -> Any:
-    return compiled("winograd", bf16=dtype == torch.bfloat16)
 
 
 def _run(
@@ -45,8 +41,7 @@ def _run(
     y = torch.empty(batch, outputs, height, width, dtype=x.dtype, memory_format=torch.channels_last)
     sizes = batch, height, width, dilation, inputs, outputs, ending, torch.get_num_threads()
     addresses = tuple(None if each is None else each.data_ptr() for each in (taps, bias, x, other, source, y, sums))
-    if _library(x.dtype).convolve(ctypes.byref(_Job(sizes, addresses))):
-        raise MemoryError
+    run("convolve", x.dtype, _Job(sizes, addresses))
     return y
 
 
@@ -117,7 +112,7 @@ def _forward(layer: nn.Conv2d, x: Tensor) -> Tensor:
 
 def pays(dtype: torch.dtype) -> bool:
     """With AMX, PyTorch's own BF16 convolutions are the faster."""
-    return cpu_has("avx2") if dtype == torch.float32 else cpu_has("avx512_bf16") and not cpu_has("amx_bf16")
+    return dtype == torch.float32 or not cpu_has("amx_bf16")
 
 
 def _fits(layer: nn.Conv2d) -> bool:
@@ -137,4 +132,4 @@ def replacement(module: nn.Module, dtype: torch.dtype) -> Callable[[Tensor], Ten
         faster = partial(_forward, module)
     else:
         return None
-    return faster if pays(dtype) and _library(dtype) else None
+    return faster if pays(dtype) and library(dtype) else None

@@ -1,12 +1,12 @@
 /* softmax(Q·Kᵀ)·V and its gradients in FP32, for training on a CPU. `attention.py` calls it.
  * A panel of queries lies across the vector lanes, so the softmax needs no sums across lanes. */
 #include <math.h>
-#include <omp.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "arithmetic/activations.h"
 #include "arithmetic/panels.h"
+#include "parts.h"
 
 enum { KEYS = 16 * ROWS }; /* at a time, so that their scores stay in the L1 cache */
 
@@ -112,19 +112,25 @@ static void backward(const job *j, ptrdiff_t first, ptrdiff_t count, ptrdiff_t f
     from_panel(dq, count, width, j->dq + row);
 }
 
-/* Returns 0 unless memory ran out. `dk` and `dv` must start at zero. */
-int attend(const job *j) {
-    const ptrdiff_t each = (3 * j->width + 2 * KEYS) * PANEL;
-    float *scratch = aligned_alloc(64, j->threads * each * sizeof(float));
-    if (!scratch) return 1;
-#pragma omp parallel for schedule(static) num_threads(j->threads)
-    for (ptrdiff_t window = 0; window < j->windows; window++) {
-        const uint64_t modes = flush_denormals(); /* most weights are all but zero */
+static ptrdiff_t scratch_floats(const job *j) {
+    return (3 * j->width + 2 * KEYS) * PANEL;
+}
+
+static void attend_part(const void *data, float *scratch, ptrdiff_t part) {
+    const job *j = data;
+    const uint64_t modes = flush_denormals(); /* most weights are all but zero */
+    for (ptrdiff_t window = j->windows * part / j->threads; window < j->windows * (part + 1) / j->threads; window++)
         for (ptrdiff_t i = 0; i < j->queries; i += PANEL)
             (j->dy ? backward : forward)(j, window * j->queries + i, smaller(PANEL, j->queries - i), window * j->keys,
-                                         scratch + omp_get_thread_num() * each);
-        restore_float_modes(modes);
-    }
+                                         scratch + part * scratch_floats(j));
+    restore_float_modes(modes);
+}
+
+/* Returns 0 unless memory ran out. `dk` and `dv` must start at zero. */
+int attend(const job *j, parallel_call *parallel) {
+    float *scratch = aligned_alloc(64, j->threads * scratch_floats(j) * sizeof(float));
+    if (!scratch) return 1;
+    parallel(take_parts, &(parts){attend_part, j, scratch, j->threads, 0}, j->threads, 0);
     free(scratch);
     return 0;
 }

@@ -1,11 +1,11 @@
 /* A 3×3 convolution and its gradients by Winograd, for training on a CPU. `winograd.py` calls it.
  * Features are N×H×W×C, in BF16 with BF16_PRODUCTS and else in FP32. Channel counts are multiples of 16. */
-#include <omp.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "arithmetic/multiply.h"
 #include "arithmetic/winograd.h"
+#include "parts.h"
 
 #ifdef BF16_PRODUCTS
 typedef bf16 feature;
@@ -250,35 +250,46 @@ APART void add_to_gradient(const job *j, const buffers *b, ptrdiff_t count) {
     }
 }
 
-/* Returns 0 unless memory ran out. */
-int convolve(const job *j) {
-    const ptrdiff_t inputs = j->inputs, outputs = j->outputs, tiles = tile_count(&j->g), block = j->sums ? BLOCK : GROUP;
-    const buffers steps = {.x_step = block * inputs + SKEW,
-                           .source_step = j->sums ? block * outputs + SKEW : 0,
-                           .products_step = GROUP * outputs + 16};
-    const ptrdiff_t operands = POINTS * (steps.x_step + steps.source_step) / PACKED, words = BLOCK * (inputs + outputs);
-    const ptrdiff_t each = operands + POINTS * steps.products_step + words + inputs + outputs;
-    const ptrdiff_t filter_floats = POINTS * (inputs * outputs / PACKED + SKEW);
-    float *filter = aligned_alloc(64, (filter_floats + j->threads * each) * sizeof(float));
-    if (!filter) return 1;
-    transform_filter(j, filter);
-#pragma omp parallel num_threads(j->threads)
-    {
-        buffers b = steps;
-        b.x = memset(filter + filter_floats + omp_get_thread_num() * each, 0, each * sizeof(float));
-        b.source = b.x + POINTS * b.x_step;
-        b.products = (float *)b.x + operands;
-        b.words = b.products + POINTS * b.products_step;
-        b.zeros = (const feature *)(b.words + words);
-        b.sums = j->sums ? j->sums + omp_get_thread_num() * (POINTS * outputs + 1) * inputs : NULL;
-#pragma omp for schedule(static)
-        for (ptrdiff_t first = 0; first < tiles; first += block) {
-            const ptrdiff_t count = smaller(block, tiles - first);
-            for (ptrdiff_t t = 0; t < count; t += GROUP)
-                convolve_group(j, &b, filter, first + t, smaller(GROUP, count - t), t);
-            if (b.sums) add_to_gradient(j, &b, count);
-        }
+/* The scratch memory holds the transformed filter, and then the buffers of each part. Sizes are in floats. */
+typedef struct {
+    const job *j;
+    buffers steps;
+    ptrdiff_t block, filter, operands, words, each;
+} layout;
+
+static void convolve_part(const void *data, float *filter, ptrdiff_t part) {
+    const layout *l = data;
+    const job *j = l->j;
+    const ptrdiff_t tiles = tile_count(&j->g), blocks = (tiles + l->block - 1) / l->block;
+    buffers b = l->steps;
+    b.x = memset(filter + l->filter + part * l->each, 0, l->each * sizeof(float));
+    b.source = b.x + POINTS * b.x_step;
+    b.products = (float *)b.x + l->operands;
+    b.words = b.products + POINTS * b.products_step;
+    b.zeros = (const feature *)(b.words + l->words);
+    b.sums = j->sums ? j->sums + part * (POINTS * j->outputs + 1) * j->inputs : NULL;
+    for (ptrdiff_t block = blocks * part / j->threads; block < blocks * (part + 1) / j->threads; block++) {
+        const ptrdiff_t first = block * l->block, count = smaller(l->block, tiles - first);
+        for (ptrdiff_t t = 0; t < count; t += GROUP)
+            convolve_group(j, &b, filter, first + t, smaller(GROUP, count - t), t);
+        if (b.sums) add_to_gradient(j, &b, count);
     }
-    free(filter);
+}
+
+/* Returns 0 unless memory ran out. */
+int convolve(const job *j, parallel_call *parallel) {
+    const ptrdiff_t inputs = j->inputs, outputs = j->outputs;
+    layout l = {.j = j, .block = j->sums ? BLOCK : GROUP, .words = BLOCK * (inputs + outputs)};
+    l.steps = (buffers){.x_step = l.block * inputs + SKEW,
+                        .source_step = j->sums ? l.block * outputs + SKEW : 0,
+                        .products_step = GROUP * outputs + 16};
+    l.filter = POINTS * (inputs * outputs / PACKED + SKEW);
+    l.operands = POINTS * (l.steps.x_step + l.steps.source_step) / PACKED;
+    l.each = l.operands + POINTS * l.steps.products_step + l.words + inputs + outputs;
+    float *scratch = aligned_alloc(64, (l.filter + j->threads * l.each) * sizeof(float));
+    if (!scratch) return 1;
+    transform_filter(j, scratch);
+    parallel(take_parts, &(parts){convolve_part, &l, scratch, j->threads, 0}, j->threads, 0);
+    free(scratch);
     return 0;
 }

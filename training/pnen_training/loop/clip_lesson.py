@@ -1,0 +1,76 @@
+"""Running clips, as the lesson of a model with memory."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.batches import Patches
+from ..data.clips import GROUPS, Clip, Clips, frame_at
+from ..data.noise import Pixels
+from ..data.pairs import Pair
+from ..evaluation.predictors import run_clip
+from ..models.base import Model
+from ..models.layers import pad_to_multiple
+from ..models.memory import MemoryUNet, state_after
+from ..recipe import Recipe
+from .graphs import Tensors
+from .lessons import PatchLesson
+from .loss import flicker, training_loss
+
+VALIDATION_FRAMES, CLIPS_A_PICTURE = 10, 2
+
+
+class ClipLesson(PatchLesson):
+    """Each step advances one group of clips by a frame. No gradient goes into the past."""
+
+    model: MemoryUNet
+
+    def __init__(self, model: MemoryUNet, patches: Patches, dtype: torch.dtype) -> None:
+        super().__init__(model, patches, dtype)
+        self.clips: list[dict[int, Clip]] = [{} for _ in range(GROUPS)]
+        recipe = patches.recipe
+        shape = GROUPS, recipe.batch, model.config.channels + 1, recipe.patch, recipe.patch
+        self.states = torch.zeros(shape, dtype=torch.float16, device=self.device)
+
+    def drawing(self, recipe: Recipe, rank: int, first_step: int) -> Callable[[int], dict[int, Clip]]:
+        return partial(Clips(self.patches).starting, rank=rank, first_step=first_step)
+
+    def inputs(self, step: int, drawn: dict[int, Clip]) -> Tensors:
+        clips, rows = self.clips[step % GROUPS], []
+        clips |= {place: Clip(*PatchLesson.inputs(self, step, clip)) for place, clip in drawn.items()}
+        for place, clip in sorted(clips.items()):
+            frame = frame_at(step, place, len(clips))[1]
+            before = clip.target[frame - 1] if frame else torch.full_like(clip.target[0], -1)  # a cut has no flicker
+            rows.append((clip.source[frame], clip.target[frame], before, clip.remembers[frame]))
+        *images, remembers = map(torch.stack, zip(*rows, strict=True))
+        images.append(self.states[step % GROUPS] * remembers[:, None, None, None])
+        return tuple(image.contiguous(memory_format=torch.channels_last) for image in images)
+
+    def loss(self, recipe: Recipe, *inputs: Tensor) -> Tensors:
+        source, target, last_target, state = (pad_to_multiple(x, self.model.multiple) for x in inputs)
+        flow = self.model.flow(source, state[:, :-1])
+        with self.autocast():
+            result = self.model.aligned_advance(source, state, flow)
+        unsteady = recipe.flicker_weight * flicker(result, target, state, last_target, flow)
+        result = result[:, :, : recipe.patch, : recipe.patch]
+        return training_loss([result], inputs[1], recipe, unsteady), state_after(result)
+
+    def keep(self, step: int, *results: Tensor) -> None:
+        self.states[step % GROUPS].copy_(results[0])
+
+    def state(self) -> dict[str, Tensor]:
+        return {"clip_states": self.states}
+
+    def samples(self, pairs: list[Pair]) -> list[tuple[Pixels, Pixels]]:
+        """Short clips, each with its frames one below the other."""
+        clips = Clips(replace(self.patches, pairs=pairs))
+        generators = map(np.random.default_rng, range(CLIPS_A_PICTURE * len(pairs)))
+        films = (clips.film(rng, VALIDATION_FRAMES) for rng in generators)
+        return [(np.concatenate(list(noisy)), np.concatenate(list(clean))) for noisy, clean in films]
+
+    def predict(self, model: Model, source: Pixels) -> Pixels:
+        return np.concatenate(list(run_clip(model, np.split(source, VALIDATION_FRAMES))))
