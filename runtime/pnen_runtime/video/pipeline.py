@@ -19,7 +19,7 @@ from .parts import Parts, Summary, remove_parts
 from .pipes import Pipe
 from .reading import Clip, open_clip
 from .recipe import Recipe
-from .stretch import Span, divided, frames_in
+from .stretch import Span, frames_in, parts_of
 from .writing import open_writer, writing_errors
 
 log = logging.getLogger("pnen")
@@ -62,7 +62,7 @@ def process_video(
     with enough_memory(source), open_clip(source, recipe.max_pixels, recipe.start, recipe.duration) as clip:
         counter = _Counter(clip, recipe, progress)
         maker = PartMaker(clip, model, recipe, container, str(output), at_once, counter.before_frame)
-        spans = divided(clip.times, clip.stretch)
+        spans = parts_of(clip.times, clip.stretch, [time for time, _ in clip.timeline.keys])
         if recipe.identity and isinstance(clip.source, Path) and isinstance(output, Path):
             patience = 0 if make_parts else keeping.PATIENCE
             with closing(Parts(clip.source, output, recipe, patience)) as parts:

@@ -1,6 +1,7 @@
 """The stretch of a clip that is asked for, and the spans of time that it is processed in."""
 
 import math
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -36,12 +37,33 @@ def frames_in(times: NDArray[np.float64], span: Span) -> NDArray[np.float64]:
     return times[slice(*np.searchsorted(times, span))]
 
 
-def divided(times: NDArray[np.float64], span: Span, count: int | None = None) -> list[Span]:
-    """`span` in `count` spans of equally many frames; by default the fewest of at most PART_FRAMES."""
+def parts_of(times: NDArray[np.float64], span: Span, keys: list[float]) -> list[Span]:
+    """Spans of at most PART_FRAMES, which begin at a cut between scenes where they can: that needs a key frame anyway.
+
+    Of the input's `keys`, those that come early are taken for cuts.
+    """
+    inside, places = frames_in(times, span), np.searchsorted(times, np.subtract(keys, _ROUNDING))
+    gaps = np.diff(places)
+    cuts = places[1:][gaps < 0.9 * gaps.max(initial=0)] - np.searchsorted(times, span.begin)
+    cuts, starts = [*cuts[cuts < len(inside)], len(inside)], [0]
+    while len(inside) - (at := starts[-1]) > PART_FRAMES:
+        beyond = bisect_right(cuts, at + PART_FRAMES)
+        if beyond and cuts[beyond - 1] >= at + PART_FRAMES // 10:
+            starts.append(cuts[beyond - 1])
+        else:  # an even share of the scene
+            starts.append(at + (left := cuts[beyond] - at) // math.ceil(left / PART_FRAMES))
+    return _split(span, inside[starts[1:]])
+
+
+def divided(times: NDArray[np.float64], span: Span, count: int) -> list[Span]:
+    """`span` in up to `count` spans of equally many frames."""
     inside = frames_in(times, span)
-    count = min(count or math.ceil(len(inside) / PART_FRAMES), len(inside))
-    cuts = {float(inside[len(inside) * n // count]) - _ROUNDING for n in range(1, count)}
-    return [Span(*ends) for ends in pairwise([span.begin, *sorted(cut for cut in cuts if cut > span.begin), span.end])]
+    count = min(count, len(inside))
+    return _split(span, inside[[len(inside) * n // count for n in range(1, count)]])
+
+
+def _split(span: Span, firsts: NDArray[np.float64]) -> list[Span]:
+    return [Span(*ends) for ends in pairwise([span.begin, *(firsts - _ROUNDING).tolist(), span.end])]
 
 
 def with_lead(times: NDArray[np.float64], span: Span, frames: int) -> Span:

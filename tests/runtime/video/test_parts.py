@@ -158,8 +158,18 @@ def test_parts_join_at_an_uneven_rate(suffix, short_parts):
     assert times(f"out.{suffix}") == times(f"uneven.{suffix}")
 
 
-@given(st.lists(st.integers(0, 10**6), max_size=900, unique=True), st.none() | st.integers(1, 9))
+@given(st.lists(st.integers(0, 10**6), max_size=900, unique=True), st.integers(1, 9))
 def test_spans_hold_each_frame_once_and_about_equally_many(stamps, count):
     moments = np.array(sorted(stamps)) / 100
     held = [stretch.frames_in(moments, span) for span in stretch.divided(moments, stretch.Span(), count)]
     assert list(np.concatenate(held)) == list(moments) and np.ptp([len(each) for each in held]) <= 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "lengths"),
+    [(range(0, 700, 150), [233, 233, 234]), ([0, 90, 200, 450, 500, 510], [200, 150, 160, 190]), ([], [233, 233, 234])],
+)
+def test_parts_begin_at_the_cuts_between_scenes(keys, lengths):
+    moments = np.arange(700) / 25
+    spans = stretch.parts_of(moments, stretch.Span(), [key / 25 for key in keys])
+    assert [len(stretch.frames_in(moments, span)) for span in spans] == lengths
