@@ -18,7 +18,6 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.threads import share_the_cpu
 
 from ..choices import RECIPES, STRENGTHS
-from ..task_table import TASKS
 from .options import MODEL_OPTIONS, TASK_OPTIONS, given, model_options, module_option, task_options
 
 EXAMPLES = """examples:
@@ -28,6 +27,7 @@ EXAMPLES = """examples:
   pnen-train --task pairs --data before --targets after --init l0 -o mine.pt
   pnen-train --task l0 --data photos --init l0 --units 1 1 2 -o faster.pt
   pnen-train --task denoise --sigma 25 --data photos --init dncnn_25.pth --block pnb --freeze -o better.pt
+  pnen-train --teacher slow.onnx --faster 10 --data photos --minutes 4 -o fast.pt
   torchrun --nproc-per-node 4 --no-python pnen-train --task sr --scale 4 --data photos -o sr4.pt"""
 
 
@@ -47,14 +47,22 @@ _training = group("training")
 
 @command("pnen-train", EXAMPLES)
 @option("--data", type=FOLDER, many=True, required=True, metavar="DIR", help="the training images")
-@option("-o", "--output", type=Value(_file, paths="file"), metavar="FILE", help="the checkpoint (default: TASK.pt)")
+@option(
+    "-o",
+    "--output",
+    type=Value(_file, paths="file"),
+    metavar="FILE",
+    help="the checkpoint (default: TASK.pt, or student.pt)",
+)
 @option("--init", type=MODEL, metavar="MODEL", help="fine-tune this checkpoint, shipped model or published weights")
 @module_option
+@option("--teacher", type=MODEL, metavar="MODEL", help="in place of --task: imitate this network, on pictures or clips")
+@option("--faster", type=float, metavar="N", help="with --teacher: choose a U that runs about N times as fast")
 @option("--after", many=True, metavar="LAYER", help="with --init and --block pnb: the layers that get a block")
 @option("--freeze", is_flag=True, help="train only the blocks that were added")
 @option("--resume", is_flag=True, help="continue the run in the output file")
 @option("--overwrite", is_flag=True, help="replace the output file")
-@task_options(required=True)
+@task_options(required=False)
 @model_options()
 @_training("--recipe", "name", type=click.Choice(RECIPES), help="default: fast for the small preset, else paper")
 @_training(
@@ -78,11 +86,17 @@ def _train(args: Arguments) -> int:
     if args.minutes is not None and not 0 < args.minutes < math.inf:
         raise click.UsageError("--minutes must be above 0")
     began = time.monotonic()
+    exclusive({"--task": args.task, "--teacher": args.teacher}, required=True)
+    shape = given(args, MODEL_OPTIONS) or None
+    for flag, value in ("--init", args.init), ("--module", args.module), ("a model option", shape):
+        exclusive({"--faster": args.faster, flag: value})
+    if args.faster is not None and not (args.teacher and 1 <= args.faster < math.inf):
+        raise click.UsageError("--faster needs --teacher, and a number from 1 up")
     if args.strengths and not STRENGTHS[0] <= args.strengths[0] <= 1 <= args.strengths[1] <= STRENGTHS[1]:
         raise click.UsageError("--strengths needs a LOW from 0.25 to 1 and a HIGH from 1 to 4")
     if args.targets and len(args.data) != 1:
         raise click.UsageError("--targets goes with one --data folder")
-    if args.targets and not TASKS[args.task].reads_targets:
+    if args.targets and args.task != "pairs":
         raise click.UsageError("--targets belongs to --task pairs")
     if args.lr is not None and not 0 < args.lr <= 1e6:
         raise click.UsageError("--lr must be above 0 and at most 1e6")
@@ -95,10 +109,11 @@ def _train(args: Arguments) -> int:
     from ..loop.run import prepare
     from ..loop.trainer import train
     from ..models.own import load_module
+    from ..students.course import Course
 
-    output = args.output or Path(f"{args.task}.pt")
+    output = args.output or Path(f"{args.task or 'student'}.pt")
     request = Request(
-        args.task,
+        args.task or "pairs",
         tuple(args.data),
         output,
         args.targets,
@@ -119,7 +134,11 @@ def _train(args: Arguments) -> int:
             console.log.setLevel(logging.ERROR)
         try:
             torch.manual_seed(args.seed or 0)
-            run = prepare(replace(request, module=load_module(args.module) if args.module else None), team)
+            request = replace(request, module=load_module(args.module) if args.module else None)
+            if args.teacher and team.size > 1:
+                raise ValueError("--teacher times networks, and so cannot run under torchrun")
+            course = Course(request, args.teacher, args.faster) if args.teacher else None
+            run = prepare(course.request if course else request, team)
         except ValueError as error:
             raise click.UsageError(str(error)) from error
         try:
@@ -129,6 +148,10 @@ def _train(args: Arguments) -> int:
             raise PnenError("out of GPU memory: lower --batch or --patch") from error
     if history:
         print(f"{output}: {history['validation_psnr']:.2f} dB on validation, at step {history['step']}")
+    if course:
+        found = course.compare()
+        print(f"{found.speed_up:.1f} times as fast as {args.teacher}, at {found.side}×{found.side}")
+        print(f"{found.psnr:.2f} dB from it on held-out pictures, where doing nothing gives {found.idle_psnr:.2f} dB")
     return 0
 
 

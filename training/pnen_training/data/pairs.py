@@ -27,6 +27,8 @@ from .tasks import Task
 
 log = logging.getLogger("pnen")
 
+MAX_VALIDATION_IMAGES = 16
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -171,3 +173,12 @@ def at_strengths(task: Task, pairs: list[Pair], low: float, high: float, share: 
 
     jobs: list[Job] = [partial(again, *turn) for turn in zip(pairs, cycle(levels))]
     return list(_results(jobs, "preparing strengths", share))
+
+
+def held_out(pairs: list[Pair]) -> tuple[list[Pair], list[Pair]]:
+    """Hold out every n-th image by name, whatever the seed, so that runs can be compared."""
+    if len(pairs) == 1:
+        log.warning("there is only one image, so validation uses the training image")
+        return pairs, pairs
+    every = max(20, -(-len(pairs) // MAX_VALIDATION_IMAGES))
+    return [pair for index, pair in enumerate(pairs) if index % every], pairs[::every]

@@ -7,6 +7,17 @@ from typing import Any
 
 from torch import nn
 
+from ..data.pairs import Pair
+
+
+@dataclass(frozen=True)
+class Taught:
+    """Pairs that a teacher network made, in place of those of the folders."""
+
+    training: list[Pair]
+    validation: list[Pair]
+    history: dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -28,5 +39,6 @@ class Request:
     after: tuple[str, ...] = ()
     """The layers of `init` that get a block."""
     freeze: bool = False
+    taught: Taught | None = None
     began: float = field(default_factory=time.monotonic)
     """A run's minutes count from then."""

@@ -16,7 +16,7 @@ from pnen_runtime.pixels.resize import bicubic
 
 from ..checkpoint import Checkpoint
 from ..data.folders import list_sources
-from ..data.pairs import Pair, at_strengths, find_scale, load_pairs, report_trimmed
+from ..data.pairs import Pair, at_strengths, find_scale, held_out, load_pairs, report_trimmed
 from ..data.tasks import Task
 from ..devices import Team, batch_factor
 from ..evaluation.predictors import run_model
@@ -33,7 +33,6 @@ log = logging.getLogger("pnen")
 MIN_PATCH = 16
 TRIED = 256
 """This much of a picture shows whether a module has been trained."""
-MAX_VALIDATION_IMAGES = 16
 FINE_TUNING_RATE = 1 / 3
 """Of the usual rate, which would undo what the weights know."""
 CONVERGED_RATE = 0.02
@@ -61,19 +60,23 @@ def prepare(request: Request, team: Team | None = None) -> Run:
     if earlier and "scale" in Task(request.task).options and earlier.model.config.scale > 1:
         inherited = {**inherited, "scale": earlier.model.config.scale}
     task = Task(request.task, {**inherited, **request.task_options})
-    if earlier and task.kind.reads_targets and earlier.task.strength:
+    if earlier and task.kind.reads_targets and not request.taught and earlier.task.strength:
         task = replace(task, strength_from=earlier.task.strength_from or earlier.task.name)
-    listed = [source for folder in request.data for source in list_sources(task, folder, request.targets)]
+    taught, folders = request.taught, () if request.taught else request.data
+    listed = [source for folder in folders for source in list_sources(task, folder, request.targets)]
     sources = list({source[0].resolve(): source for source in listed}.values())  # twice would leak into validation
     seed = request.seed if request.seed is not None else earlier.history["seed"] if earlier and earlier.resume else 0
     torch.manual_seed(seed)
-    start = starting_point(request, earlier, task, find_scale(task, sources))
+    start = starting_point(request, earlier, task, taught.training[0].scale if taught else find_scale(task, sources))
+    start.history |= taught.history if taught else {}
 
     config = start.model.config
     if not task.kind.reads_targets and task.scale != config.scale:
         raise PnenError(f"{start.history.get('init')} enlarges by {config.scale}, and task {task} by {task.scale}")
     share = team.share_out if team and task.kind.teacher else None  # any other target is cheaper to read than to send
-    pairs = list(load_pairs(task, sources, config.channels, share))
+    pairs = taught.training if taught else list(load_pairs(task, sources, config.channels, share))
+    if taught and (channels := pairs[0].input.shape[2]) != config.channels:
+        raise PnenError(f"the teacher takes {channels} channels, and the student {config.channels}")
     report_trimmed([pair.path for pair in pairs if pair.trimmed])
     for pair in pairs:
         if pair.scale != config.scale:
@@ -90,7 +93,7 @@ def prepare(request: Request, team: Team | None = None) -> Run:
     if recipe.strengths != (1, 1) and (not task.kind.stretch or task.kind.stretch.mixes):
         raise ValueError(f"task {task.name} cannot be trained for other strengths; leave out --strengths")
     pairs = _large_enough(pairs, recipe.patch, request.data)
-    training, validation = _split(pairs)
+    training, validation = (pairs, taught.validation) if taught else held_out(pairs)
     training = training + at_strengths(task, training, *recipe.strengths, share)
     return Run(
         start,
@@ -173,12 +176,3 @@ def _large_enough(pairs: list[Pair], patch: int, folders: tuple[Path, ...]) -> l
     if not kept:
         raise PnenError(f"{' with '.join(map(str, folders))} holds no readable image of {patch}×{patch} or more")
     return kept
-
-
-def _split(pairs: list[Pair]) -> tuple[list[Pair], list[Pair]]:
-    """Hold out every n-th image by name, whatever the seed, so that runs can be compared."""
-    if len(pairs) == 1:
-        log.warning("there is only one image, so validation uses the training image")
-        return pairs, pairs
-    every = max(20, -(-len(pairs) // MAX_VALIDATION_IMAGES))
-    return [pair for index, pair in enumerate(pairs) if index % every], pairs[::every]

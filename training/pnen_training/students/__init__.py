@@ -1,0 +1,1 @@
+"""Teaching a small U to imitate a slow network."""
