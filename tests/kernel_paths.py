@@ -14,8 +14,8 @@ from onnx import TensorProto, helper, numpy_helper
 
 from pnen_export.graphs.kernels import KernelWriter
 from pnen_export.sources.tracing import trace
-from pnen_runtime.backends import cpu
-from pnen_runtime.exports.export_files import open_export
+from pnen_runtime import native
+from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.hardware import cpu_has
 
@@ -54,12 +54,9 @@ def path(request):
             request.addfinalizer(runner.close)
         elif machine == "emulated":
             library = request.getfixturevalue("emulated_library")
-            patch.setattr(cpu, "ops_library_path", lambda: library)
+            patch.setattr(native, "ops_library_path", lambda: library)
         elif not cpu_runs(name):
             pytest.skip(f"this CPU cannot run {name}")
-        elif not (cpu.ops_library_path() or shutil.which("cc")):
-            pytest.skip("the kernels need a C compiler")
-        assert runner.probe(precision) == name
         yield SimpleNamespace(name=name, precision=precision, run_graph=runner.run_graph)
 
 

@@ -54,3 +54,7 @@ def open_graph(manifest_path, name):
 
 def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def with_opaque_alpha(colours):
+    return np.pad(colours, ((0, 0), (0, 0), (0, 1)), constant_values=255)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pnen_runtime.exports.spec import Strength
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.tiling import FEATHER
+from pnen_runtime.tiles import FEATHER
 
 from .layers import LayerGraph
 from .layers.geometry import alignment, reach

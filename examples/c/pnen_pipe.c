@@ -38,16 +38,18 @@ static void announce(pnen_engine *engine, const pnen_image *output, pnen_info *k
     *known = now;
 }
 
-static int filter(pnen_engine *engine, const pnen_image *input, const pnen_image *output) {
+static int filter(pnen_engine *engine, pnen_clip *clip, const pnen_image *input, const pnen_image *output) {
     size_t input_size = 3 * input->width * input->height, output_size = 3 * output->width * output->height;
     pnen_info known = PNEN_INFO_INIT;
+    pnen_picture from = PNEN_PICTURE_INIT, to = PNEN_PICTURE_INIT;
+    if (pnen_picture_of(input, &from) || pnen_picture_of(output, &to)) return failed("error", pnen_last_error());
     for (;;) {
         announce(engine, output, &known);
         size_t got = fread(input->data, 1, input_size, stdin);
         if (ferror(stdin)) return failed("cannot read", strerror(errno));
         if (got == 0) return DONE;
         if (got < input_size) return failed("the input ends inside a frame", "are WIDTH and HEIGHT right?");
-        if (pnen_process(engine, input, output, NULL, NULL) != PNEN_OK) return failed("error", pnen_last_error());
+        if (pnen_process_frame(clip, &from, &to, NULL) != PNEN_OK) return failed("error", pnen_last_error());
         /* Flushed, so that a live source is not held back by the end of a frame. */
         if (fwrite(output->data, 1, output_size, stdout) < output_size || fflush(stdout))
             return failed("cannot write", strerror(errno));
@@ -65,15 +67,18 @@ int main(int argc, char **argv) {
     _setmode(_fileno(stdout), _O_BINARY);
 #endif
     pnen_engine *engine;
+    pnen_clip *clip = NULL;
     int result;
-    if (pnen_open(argv[1], NULL, &engine) || pnen_output_size(engine, width, height, &out_width, &out_height)) {
+    if (pnen_open(argv[1], NULL, &engine) || pnen_open_clip(engine, &clip) ||
+        pnen_output_size(engine, width, height, &out_width, &out_height)) {
         result = failed("error", pnen_last_error());
     } else {
         pnen_image input = new_frame(width, height), output = new_frame(out_width, out_height);
-        result = input.data && output.data ? filter(engine, &input, &output) : failed("error", "out of memory");
+        result = input.data && output.data ? filter(engine, clip, &input, &output) : failed("error", "out of memory");
         free(input.data);
         free(output.data);
     }
+    pnen_close_clip(clip);
     pnen_close(engine);
     return result;
 }

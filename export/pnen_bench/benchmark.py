@@ -20,13 +20,12 @@ from pnen_export.plans import PlanOptions
 from pnen_export.request import Request, Result
 from pnen_export.retarget import retarget
 from pnen_runtime.backends import open_variant
-from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.export_files import open_export
-from pnen_runtime.exports.graph_header import Foreign
+from pnen_runtime.errors import NoExport, PnenError
+from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.manifest import Variant
 from pnen_runtime.exports.shipped import resolve
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.arrays import run_tiled
+from pnen_runtime.tiles import run_tiled
 from pnen_training.checkpoint import read_checkpoint, save_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.authors_method import patch_geometry
@@ -130,7 +129,7 @@ def _exported(request: Request) -> Result:
     """An export is taken as it is, and checked again on this machine."""
     try:
         open_export(request.source)
-    except Foreign:
+    except NoExport:
         return export_checkpoint(request)
     return retarget(replace(request, fp16=False))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from pnen_runtime.backends import probe, webgpu
+from pnen_runtime.backends import probe, require_webgpu_gpu
 from pnen_runtime.choices import BACKENDS
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import PASSED, Manifest, Variant, read_manifest
@@ -89,7 +89,7 @@ class Contender:
 def our_variants(manifest: Manifest) -> list[Contender]:
     """Those that the gate has shown to run here, and that are meant to be fast; the one that `auto` picks is first."""
     fit = [v for v in manifest.variants if v.auto and v.check.status == PASSED]
-    fit = [v for v in fit if v.backend != "webgpu" or (_works("webgpu") and not webgpu.adapter().software)]
+    fit = [v for v in fit if v.backend != "webgpu" or _works("webgpu")]
     return [Contender(f"pnen, {variant}", "pnen", variant) for variant in fit]
 
 
@@ -103,7 +103,9 @@ def missing_peer() -> str | None:
 @cache
 def _works(backend: str) -> bool:
     try:
-        return (backend == "openvino" and native_openvino.is_installed()) or bool(probe(backend))
+        if backend == "webgpu":
+            require_webgpu_gpu()
+        return native_openvino.is_installed() if backend == "openvino" else bool(probe(backend))
     except PnenError:
         return False
 

@@ -1,18 +1,21 @@
 """What a frame costs the host, around a network that takes no time. No GPU can serve more frames than that allows."""
 
 import statistics
-import sys
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
-from pnen_runtime.backends.frame_runner import through_buffers
+from pnen_runtime import hosting
+from pnen_runtime.backends import open_frames
+from pnen_runtime.exports.manifest import File, Frames, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.pixels.colours import with_opaque_alpha
-from pnen_runtime.running.arrays import run_tiled
+from pnen_runtime.tiles import run_runner
 
 WIDTH, HEIGHT = 1920, 1080
 REPEATS = 3
@@ -33,18 +36,37 @@ class HostWork:
     planes_alpha_ms: float
 
 
+class _Idle:
+    """A back end that computes nothing, with buffers as a plan for frames has them."""
+
+    max_side: int | None = None
+
+    def __init__(self, size: int, scale: int) -> None:
+        self._buffers = [np.full(length, 128, np.uint8) for length in (size, size * scale**2)]
+
+    def run(self, batch: object, result: object) -> None:
+        pass
+
+    def run_frame(self, move: Callable[[int, int, Callable[[], None]], None], strength: float) -> None:
+        move(self._buffers[0].ctypes.data, self._buffers[1].ctypes.data, lambda: None)
+
+    def close(self) -> None:
+        pass
+
+
 def measure_host_work(spec: ModelSpec, rounds: int) -> HostWork:
     height, width = (min(side, spec.max_side or side) for side in (HEIGHT, WIDTH))
     image = np.random.default_rng(0).integers(0, 256, (height, width, spec.channels), np.uint8)
-    large = height * spec.scale, width * spec.scale
-    source, target = np.empty_like(image), np.full((*large, spec.channels), 128, np.uint8)
-    planes = np.full((1, spec.channels, *large), 0.5, np.float32)
-    paths: list[Callable[..., object]] = [
-        partial(through_buffers, source=source, target=target, compute=lambda: None),
-        partial(run_tiled, lambda _: planes, spec, max_pixels=sys.maxsize),
-    ]
-    calls = [partial(path, picture) for path in paths for picture in (image, with_opaque_alpha(image))]
-    return HostWork(width, height, *(_median_ms(call, REPEATS * rounds) for call in calls))
+    idle, variant = _Idle(image.size, spec.scale), Variant("tensorrt", "fp16", File("none", ""), 1)
+    manifest = Manifest(spec, variant.graph, (), frames=Frames(width, height, (variant,)))
+    with (
+        patch.dict(hosting.STAND_INS, tensorrt=lambda _: idle),
+        closing(open_frames(variant, manifest, Path())) as plan,
+    ):
+        paths: list[Callable[..., object]] = [partial(plan.run_frame, strength=1), partial(run_runner, idle, spec)]
+        pictures = image, np.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=255)
+        calls = [partial(path, picture) for path in paths for picture in pictures]
+        return HostWork(width, height, *(_median_ms(call, REPEATS * rounds) for call in calls))
 
 
 def _median_ms(call: Callable[[], object], count: int) -> float:

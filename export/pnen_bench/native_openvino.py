@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnen_runtime.running.arrays import Network
+from pnen_runtime.tiles import Network
 
 INSTALL = "pip install --no-deps openvino"
 

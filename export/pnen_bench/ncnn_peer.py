@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnen_runtime.errors import PnenError
-from pnen_runtime.running.arrays import Network
+from pnen_runtime.tiles import Network
 
 INSTALL = "pip install --no-deps ncnn pnnx"
 MEMORY_SHARE = 1 / 3

@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pnen_runtime.backends import openvino
-from pnen_runtime.backends.session import onnxruntime
+from pnen_export.sources.onnx_session import onnxruntime
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.spec import INPUT, OUTPUT, ModelSpec
-from pnen_runtime.running.arrays import Network, run_tiled
+from pnen_runtime.tiles import Network, run_tiled
 from pnen_training.evaluation.authors_method import Predictor, merge_patches
 
 from . import native_openvino, ncnn_peer
@@ -110,12 +109,10 @@ def _plain(peer: Contender, setup: Setup, threads: int) -> Network:
 
 def _stock(peer: Contender, path: Path, shape: tuple[int, ...], threads: int) -> Callable[[NDArray[Any]], Any]:
     """A graph, fixed to one shape."""
-    if peer.backend == "openvino" and native_openvino.is_installed():
+    if peer.backend == "openvino":
         return native_openvino.open_graph(path, shape, peer.precision, threads)
     with tempfile.TemporaryDirectory() as folder:
         _fix_shape(path, shape, fixed := Path(folder, path.name))
-        if peer.backend == "openvino":
-            return openvino.open_graph(fixed, peer.precision, threads).run
         return _tensorrt(fixed) if peer.backend == "tensorrt" else _onnxruntime(fixed, peer.device, threads)
 
 

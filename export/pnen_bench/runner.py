@@ -1,6 +1,7 @@
 """One contender in a process of its own, so that memory and thread pools stay apart."""
 
 import multiprocessing
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,11 +13,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pnen_runtime.engine import load
 from pnen_runtime.errors import PnenError, first_line
-from pnen_runtime.exports.export_files import Export
 from pnen_runtime.exports.manifest import Manifest, read_manifest
-from pnen_runtime.running.engine import Engine
-from pnen_runtime.running.selection import Selection
 from pnen_training.evaluation.authors_method import Predictor
 
 from .field import Contender, Setup
@@ -65,8 +64,9 @@ def _open(contender: Contender, setup: Setup) -> Predictor:
         return _classical(manifest, setup.threads)
     if contender.kind == "pnen":
         assert contender.variant
-        export = Export(setup.manifest.stem, setup.manifest.parent, replace(manifest, variants=(contender.variant,)))
-        return Engine(Selection(export, "auto", "auto", setup.threads, strict=True), memory=None)
+        with tempfile.NamedTemporaryFile("w", suffix=".json", dir=setup.manifest.parent, delete=False) as alone:
+            alone.write(replace(manifest, variants=(contender.variant,)).to_json())
+        return load(alone.name, threads=setup.threads, strict=True)
     if contender.kind == "graph":
         return open_on_our_graph(contender, setup, manifest.model)
     return open_peer(contender, setup, manifest.model.scale)

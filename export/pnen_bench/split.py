@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 from pnen_export.graphs.writer import OPSET
-from pnen_runtime.backends.cpu import add_kernels
-from pnen_runtime.backends.session import Session
+from pnen_export.sources.onnx_session import add_kernels, onnxruntime
 from pnen_runtime.exports.manifest import Variant
 from pnen_runtime.exports.spec import INPUT, OUTPUT
 from pnen_training.evaluation.cost import count_flops
@@ -106,22 +105,27 @@ def _copy_rate(threads: int) -> float:
     return 2 * COPIED_BYTES / min(times)
 
 
+def _options(setup: Setup) -> Any:
+    options = onnxruntime().SessionOptions()
+    options.intra_op_num_threads, options.enable_mem_pattern = setup.threads, False
+    options.add_session_config_entry("session.intra_op.spin_duration_us", "50")  # as libpnen's
+    return options
+
+
 def _profile(
     variant: Variant, setup: Setup, batch: NDArray[np.float32], rounds: int
 ) -> dict[tuple[str, str], tuple[float, int]]:
     """For each node and its operator, the seconds of its best run, and the bytes of its inputs and outputs."""
-
-    def configure(options: Any) -> list[Any]:
-        options.enable_profiling, options.profile_file_prefix = True, str(setup.manifest.parent / "profile")
-        if variant.kernels:
-            add_kernels(options, variant.precision)
-        return ["CPUExecutionProvider"]
-
-    backend = Session(variant.graph.verified(setup.manifest.parent), setup.threads, configure)
+    options = _options(setup)
+    options.enable_profiling, options.profile_file_prefix = True, str(setup.manifest.parent / "profile")
+    if variant.kernels:
+        add_kernels(options, variant.precision)
+    graph = variant.graph.verified(setup.manifest.parent).read_bytes()
+    session = onnxruntime().InferenceSession(graph, options, ["CPUExecutionProvider"])
     for _ in range(rounds + 1):
-        backend.run(batch)
+        session.run(None, {INPUT: batch})
     best: dict[tuple[str, str], tuple[float, int]] = {}
-    for event in json.loads(Path(backend.session.end_profiling()).read_bytes()):
+    for event in json.loads(Path(session.end_profiling()).read_bytes()):
         if event["name"].endswith("_kernel_time"):
             key = event["name"], event["args"]["op_name"]
             moved = sum(int(event["args"][size]) for size in ("activation_size", "output_size"))
@@ -135,12 +139,13 @@ def _matmul_rate(setup: Setup) -> float:
     ends = ([helper.make_tensor_value_info(name, TensorProto.FLOAT, matrix.shape)] for name in (INPUT, OUTPUT))
     node, weight = helper.make_node("MatMul", [INPUT, "weight"], [OUTPUT]), numpy_helper.from_array(matrix, "weight")
     graph = helper.make_graph([node], "matmul", next(ends), next(ends), [weight])
-    path = setup.manifest.parent / "matmul.bench.onnx"
     model = helper.make_model_gen_version(graph, opset_imports=[helper.make_opsetid("", OPSET)])
-    path.write_bytes(model.SerializeToString())
-    backend, times = Session(path, setup.threads, lambda _: ["CPUExecutionProvider"]), []
+    session, times = (
+        onnxruntime().InferenceSession(model.SerializeToString(), _options(setup), ["CPUExecutionProvider"]),
+        [],
+    )
     for _ in range(20):
         start = time.perf_counter()
-        backend.run(matrix)
+        session.run(None, {INPUT: matrix})
         times.append(time.perf_counter() - start)
     return SIDE**3 / min(times)

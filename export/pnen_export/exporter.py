@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from torch import nn
 
 from pnen_calibration import samples as sample_images
-from pnen_runtime.backends.session import onnxruntime
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.shipped import resolve
 from pnen_runtime.exports.spec import Setting
@@ -31,6 +30,7 @@ from .request import Request, Result
 from .routes.layered import LayeredRoute
 from .routes.plain import PlainRoute, plain_graph
 from .routes.route import Route
+from .sources.onnx_session import onnxruntime
 from .sources.source import Source, from_file, from_module, hints_of
 from .sources.tracing import Hopeless, plain_pytorch, trace, verify
 

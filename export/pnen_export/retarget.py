@@ -7,14 +7,14 @@ from pathlib import Path
 from pnen_calibration import samples as sample_images
 from pnen_runtime.backends import open_variant
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.export_files import open_export
-from pnen_runtime.exports.implied import with_webgpu
+from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.manifest import NOT_VALIDATED, File, Manifest, Plan, Variant, read_manifest
 from pnen_training.data.tasks import Task
 
 from .checking.gate import Gate, blocks_export, describe_failure, gates, judged, without_blow_ups
 from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
+from .package.implied import with_webgpu
 from .package.packing import copy_whole
 from .package.staging import stage
 from .plans import can_build, preferred, with_plan

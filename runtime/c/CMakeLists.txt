@@ -31,16 +31,16 @@ file(RELATIVE_PATH header_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_I
 set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
 add_subdirectory(os)
 add_subdirectory(kernels)
-if(EXISTS "${PROJECT_SOURCE_DIR}/training")
-  add_subdirectory(training)
-endif()
+add_subdirectory(training)
 
 # Objects first, so that tests can reach what the library hides.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.c)
 add_library(pnen_objects OBJECT ${sources})
-target_include_directories(pnen_objects PUBLIC include src PRIVATE kernels)
+target_include_directories(pnen_objects PUBLIC include src kernels)
 target_compile_definitions(pnen_objects PRIVATE PNEN_BUILDING "MODELS_FROM_LIBRARY=\"${models_from_library}\"")
-target_compile_options(pnen_objects PRIVATE ${warnings})
+# Pixels round as NumPy's do, and clipping vectorises only where a comparison cannot trap. onnxruntime's exceptions
+# pass through our allocator.
+target_compile_options(pnen_objects PRIVATE ${warnings} -ffp-contract=off -fno-trapping-math -fexceptions)
 target_link_libraries(pnen_objects PUBLIC pnen_os)
 set_target_properties(pnen_objects PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden POSITION_INDEPENDENT_CODE ON)
 
@@ -55,14 +55,6 @@ set_target_properties(pnen PROPERTIES SOVERSION 1)
 if(NOT WIN32) # where a plug-in named pnen.dll could not load a library of that name
   add_subdirectory(frei0r)
 endif()
-
-# The Python package takes its inner loops from libpnen.
-add_library(pnen_planes MODULE python/colours.c python/planes.c python/yuv.c src/colours.c src/planes.c)
-target_include_directories(pnen_planes PRIVATE include src)
-target_link_libraries(pnen_planes PRIVATE pnen_os)
-set_target_properties(pnen_planes PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)
-# They round as NumPy does, and clipping vectorises only where a comparison cannot trap.
-set_source_files_properties(src/planes.c PROPERTIES COMPILE_OPTIONS "-ffp-contract=off;-fno-trapping-math")
 
 set(package "${CMAKE_INSTALL_LIBDIR}/cmake/pnen")
 write_basic_package_version_file(pnenConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
@@ -89,14 +81,9 @@ endforeach()
 # What hatch_build.py puts in the Python package: one flat folder, with a copy where a wheel cannot hold a link.
 set(for_python DESTINATION . COMPONENT python EXCLUDE_FROM_ALL)
 install(FILES include/pnen.h ${for_python})
-install(PROGRAMS $<TARGET_FILE:pnen> $<TARGET_FILE:pnen_ops> $<TARGET_FILE:pnen_planes> ${for_python})
+install(PROGRAMS $<TARGET_FILE:pnen> $<TARGET_FILE:pnen_ops> ${for_python})
 if(WIN32)
   install(FILES $<TARGET_LINKER_FILE:pnen> ${for_python})
 else()
   install(PROGRAMS $<TARGET_FILE:pnen> RENAME libpnen${CMAKE_SHARED_LIBRARY_SUFFIX} ${for_python})
-endif()
-if(NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
-  add_library(pnen_machine MODULE python/machine.c)
-  target_link_libraries(pnen_machine PRIVATE pnen_os)
-  install(PROGRAMS $<TARGET_FILE:pnen_machine> ${for_python})
 endif()

@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from .errors import PnenError
+from .errors import Cancelled, PnenError
 from .lazy import lazy_exports
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .running.engine import Engine, load
+    from .engine import Clip, Engine, load
+    from .frame import Frame
 
-__all__ = ["Engine", "PnenError", "__version__", "load"]
+__all__ = ["Cancelled", "Clip", "Engine", "Frame", "PnenError", "__version__", "load"]
 
-__getattr__ = lazy_exports(__name__, Engine=".running.engine", load=".running.engine")
+__getattr__ = lazy_exports(__name__, Clip=".engine", Engine=".engine", load=".engine", Frame=".frame")

@@ -17,9 +17,8 @@ from pathlib import Path
 
 from .backends import probe
 from .cache import cache_folder, mark_used, remove_entry, trim_cache
-from .errors import PnenError, first_line
-from .exports.export_files import open_export
-from .exports.graph_header import Foreign
+from .errors import NoExport, PnenError, first_line
+from .exports.finding import open_export
 from .exports.manifest import File, read_manifest
 from .version import __version__
 
@@ -39,7 +38,7 @@ def as_export(source: str, settings: Mapping[str, float] | None = None, take: st
     try:
         open_export(source)
         return source
-    except Foreign:
+    except NoExport:
         path = Path(source)
     own = path.with_suffix(".json")  # it may have options, such as a range
     said: list[str] = []

@@ -1,8 +1,28 @@
-"""The one exception that pnen raises for a failure that the user can act on."""
+"""The exceptions that pnen raises for a failure that the user can act on."""
 
 
 class PnenError(Exception):
     """A file, device or setting cannot be used. The message is one line that names the cause."""
+
+
+class Cancelled(PnenError):
+    """The caller's `cancel` was set. The engine can be used again."""
+
+
+class Unavailable(PnenError):
+    """This machine was never set up for a back end. Unlike a failure, passing over it is no fallback."""
+
+
+class WrongMachine(PnenError):
+    """A plan was made for another GPU or library. That is a fallback, but no fault of the plan."""
+
+
+class OutOfMemory(PnenError, MemoryError):
+    """A smaller tile may work."""
+
+
+class NoExport(PnenError):
+    """The file holds a network that has yet to be exported."""
 
 
 def first_line(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""libpnen, the C library that the package holds if it came as a wheel, or was installed with a compiler at hand."""
+"""libpnen for other programs: the flags that build against it, its operator library and its frei0r plug-in."""
 
 import os
 import sys
@@ -10,11 +10,11 @@ from pathlib import Path
 from .cache import cache_folder
 from .errors import PnenError
 
-FOLDER = Path(__file__).parent / "lib"
+FOLDER = Path(__file__).resolve().parent / "lib"
 
 
 def library_path(name: str) -> Path | None:
-    """One of the libraries that Python loads, by the name of its CMake target, if it was built."""
+    """One of the libraries beside libpnen, by the name of its CMake target, if it is built for this system."""
     path = FOLDER / (f"{name}.dll" if sys.platform == "win32" else f"lib{name}.so")
     return path if path.is_file() else None
 
@@ -26,7 +26,7 @@ def ops_library_path() -> Path | None:
 
 def compile_flags() -> str:
     """What a C compiler needs to find `pnen.h`."""
-    return f"-I{_word(_built_folder())}"
+    return f"-I{_word(FOLDER)}"
 
 
 def link_flags() -> str:
@@ -34,18 +34,17 @@ def link_flags() -> str:
 
     Windows has no run path: there the folder must be on PATH.
     """
-    folder = _built_folder()
+    folder = FOLDER
     run_path = [] if sys.platform == "win32" else [folder, *filter(None, [_distant_onnxruntime()])]
     return " ".join([f"-L{_word(folder)}", *(f"-Wl,-rpath,{_word(path)}" for path in run_path), "-lpnen"])
 
 
 def frei0r_folder() -> Path:
     """What FREI0R_PATH needs for a plug-in that finds libpnen and onnxruntime with no other help."""
-    folder = _built_folder()
+    folder = FOLDER
     if sys.platform == "win32":
         raise PnenError("there is no frei0r plug-in for Windows: filter the clip with pnen-infer")
-    if not (plugin := folder / "frei0r-1" / "pnen.so").is_file():
-        raise PnenError("the frei0r plug-in was not built: install pnen again")
+    plugin = folder / "frei0r-1" / "pnen.so"
     distant = _distant_onnxruntime()
     if not distant or not (library := next(distant.glob("libonnxruntime.so.1*"), None)):
         return plugin.parent
@@ -71,18 +70,9 @@ def _distant_onnxruntime() -> Path | None:
     """Its libraries' folder, unless that is in libpnen's own site-packages. After an editable install it is not."""
     if (spec := find_spec("onnxruntime")) and spec.origin:
         package = Path(spec.origin).resolve().parent
-        if package != (FOLDER.resolve().parents[1] / "onnxruntime").resolve():
+        if package != (FOLDER.parents[1] / "onnxruntime").resolve():
             return package / "capi"
     return None
-
-
-def _built_folder() -> Path:
-    if not (FOLDER / "pnen.h").is_file():
-        raise PnenError(
-            "libpnen was not built: it needs GCC or Clang. With one of them, install pnen again; "
-            "`pip install --verbose --no-cache-dir` shows the build"
-        )
-    return FOLDER.resolve()
 
 
 def _word(path: Path) -> str:

@@ -144,6 +144,7 @@ typedef struct {
 
 static int watch(void *user, size_t done, size_t total) {
     Watch *w = user;
+    if (w->calls && done == w->calls - 1) return 0; /* it is told again while a tile runs */
     pnen_info info = PNEN_INFO_INIT;
     EXPECT(done == w->calls++);
     EXPECT_OK(pnen_get_info(w->engine, &info));
@@ -246,6 +247,97 @@ static void a_hundred_engines_leak_nothing(pnen_engine *engine) {
 }
 #endif
 
+static int third_time(void *calls, size_t done, size_t total) {
+    return done < total && ++*(int *)calls == 3;
+}
+
+/* MODEL takes well over 0.1 s for this picture. */
+static void a_tile_is_cancelled_on_its_way(pnen_engine *small) {
+    static uint8_t pixels[1000][LONG_SIDE];
+    pnen_image image = {pixels, LONG_SIDE, 1000, LONG_SIDE, PNEN_GREY, PNEN_U8};
+    pnen_options options = PNEN_OPTIONS_INIT;
+    options.threads = 1, options.memory_mib = 1 << 14;
+    pnen_engine *engine;
+    Frame expected, result;
+    int calls = 0;
+    EXPECT_OK(pnen_open(model, &options, &engine));
+    EXPECT_ERROR(pnen_process(engine, &image, &image, third_time, &calls), PNEN_CANCELLED, "after 0 of 1");
+    run(small, 1, &expected), run(engine, 1, &result);
+    EXPECT(!memcmp(expected.pixels, result.pixels, sizeof result.pixels));
+    pnen_close(engine);
+}
+
+static void count_lines(void *lines, pnen_level level, const char *message) {
+    *(int *)lines += level == PNEN_NOTE && strstr(message, "running ");
+}
+
+static void a_chain_takes_a_batch_of_planes(pnen_engine *engine) {
+    char both[1000];
+    int lines = 0;
+    pnen_options options = PNEN_OPTIONS_INIT;
+    options.log = count_lines, options.log_user = &lines;
+    pnen_engine *chain;
+    pnen_info info = PNEN_INFO_INIT;
+    snprintf(both, sizeof both, "%s,%s", model, model);
+    EXPECT_OK(pnen_open(both, &options, &chain));
+    EXPECT_OK(pnen_get_info(chain, &info));
+    EXPECT(lines == 2 && info.models == 2 && strchr(info.name, ','));
+    REFUSED(pnen_get_model_info(chain, 2, &info), "has 2 models");
+
+    Frame frames[2];
+    float planes[2][3][SIDE * SIDE];
+    pnen_picture inputs[] = {PNEN_PICTURE_INIT, PNEN_PICTURE_INIT}, outputs[] = {PNEN_PICTURE_INIT, PNEN_PICTURE_INIT};
+    for (unsigned i = 0; i < 2; i++) {
+        fill(frames + i, i);
+        EXPECT_OK(pnen_picture_of(&frames[i].view, inputs + i));
+        outputs[i].width = outputs[i].height = SIDE, outputs[i].format = PNEN_PLANAR_RGB, outputs[i].sample = PNEN_F32;
+        for (size_t c = 0; c < 3; c++)
+            outputs[i].planes[c] = planes[i][c], outputs[i].strides[c] = SIDE * sizeof(float);
+    }
+    EXPECT_OK(pnen_process_pictures(chain, inputs, outputs, 2, NULL));
+    for (size_t i = 0; i < 2; i++) {
+        for (int pass = 0; pass < 2; pass++)
+            EXPECT_OK(pnen_process(engine, &frames[i].view, &frames[i].view, NULL, NULL));
+        for (size_t at = 0; at < SIDE * SIDE * 3; at++) {
+            const float difference = planes[i][at % 3][at / 3] - frames[i].pixels[at];
+            EXPECT(-1e-4f < difference && difference < 1e-4f);
+        }
+    }
+    inputs[1].width = outputs[1].width = SIDE - 1;
+    REFUSED(pnen_process_pictures(chain, inputs, outputs, 2, NULL), "input 1 differs");
+    pnen_close(chain);
+}
+
+/* Each plane has exactly its size, so that a byte too far is caught. */
+static void every_video_format_stays_inside_its_planes(pnen_engine *engine) {
+    pnen_clip *clip;
+    pnen_settings settings = PNEN_SETTINGS_INIT;
+    EXPECT_OK(pnen_open_clip(engine, &clip));
+    for (unsigned round = 0; round < 30; round++) {
+        pnen_picture frame = PNEN_PICTURE_INIT;
+        frame.format = (pnen_format)(PNEN_YUV420 + round % 5), frame.siting = (pnen_siting)(round % 3);
+        frame.width = round == 7 ? 1301 : 1 + round % 7, frame.height = 1 + round % 4;
+        const int paired = frame.format >= PNEN_NV12, deep = frame.format == PNEN_P010 || frame.format == PNEN_YUV422;
+        frame.sample = deep ? PNEN_U16 : PNEN_U8;
+        if (deep && !paired) {
+            REFUSED(pnen_process_frame(clip, &frame, &frame, NULL), "say how many bits");
+            frame.bits = 12;
+        }
+        for (int c = 0; c < 3 - paired; c++) {
+            const size_t width = c && frame.format != PNEN_YUV444 ? (frame.width + 1) / 2 << paired : frame.width;
+            const int halved = c && frame.format != PNEN_YUV444 && frame.format != PNEN_YUV422;
+            const size_t size = (width << deep) * ((frame.height + halved) >> halved);
+            frame.planes[c] = memset(malloc(size), 8, size), frame.strides[c] = (ptrdiff_t)(width << deep);
+        }
+        settings.luma = round % 4 == 1, settings.wrap = round == 3;
+        EXPECT_OK(pnen_process_frame(clip, &frame, &frame, &settings));
+        frame.strides[1]--;
+        REFUSED(pnen_process_frame(clip, &frame, &frame, &settings), "plane 1");
+        for (int c = 0; c < 3; c++) free(frame.planes[c]);
+    }
+    pnen_close_clip(clip);
+}
+
 int main(int argc, char **argv) {
     EXPECT(argc == 3);
     model = argv[2];
@@ -261,6 +353,9 @@ int main(int argc, char **argv) {
     CASE(bad_images_are_refused);
     CASE(structs_of_other_releases_work);
     CASE(progress_counts_tiles_and_cancels);
+    CASE(a_tile_is_cancelled_on_its_way);
+    CASE(a_chain_takes_a_batch_of_planes);
+    CASE(every_video_format_stays_inside_its_planes);
 #ifndef _WIN32
     CASE(a_fork_runs_and_closes_an_engine);
     CASE(a_thousand_frames_leak_nothing);

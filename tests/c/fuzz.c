@@ -1,9 +1,9 @@
 /* Everything that libpnen parses itself, as a libFuzzer target. Without LIBFUZZER defined it is a program:
  * fuzz ROUNDS FILE... feeds it seeded mutations of each file, and prints how many were accepted. */
 #include "backends/plan.h"
+#include "base/files.h"
+#include "engine/tiling.h"
 #include "expect.h"
-#include "files.h"
-#include "tiling.h"
 
 static size_t accepted;
 
@@ -20,7 +20,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     GraphHeader header;
     if (parse_manifest((Bytes){data, size}, "fuzz.json", &manifest) == PNEN_OK) {
         use(&manifest.model, 1, manifest.plan.max_side);
-        check_plan(&manifest.plan, 101302, &(Gpu){.name = "GPU", .major = 8, .minor = 9});
+        check_plan(&manifest.plan, "10.13.2", &(Gpu){.name = "GPU", .major = 8, .minor = 9});
         free_manifest(&manifest);
     }
     if (parse_graph_header((Bytes){data, size}, "fuzz.onnx", &header) == PNEN_OK)

@@ -1,11 +1,12 @@
-/* Shows what libpnen's hidden parts make of their input, for the tests to compare with Python. */
+/* Shows what libpnen's hidden parts make of their input, for the tests to judge. */
 #include "backends/onnxruntime.h"
 #include "backends/plan.h"
+#include "backends/vulkan.h"
+#include "base/files.h"
+#include "engine/tiling.h"
 #include "expect.h"
-#include "files.h"
+#include "export/weights.h"
 #include "linux.h"
-#include "tiling.h"
-#include "weights.h"
 
 static void print_axis(Axis axis, const ModelSpec *spec) {
     for (size_t i = 0; i < axis.count; i++) {
@@ -40,6 +41,15 @@ static void cores(void) {
     cpu_set_t allowed = {0};
     for (size_t cpu; scanf("%zu", &cpu) == 1;) CPU_SET(cpu, &allowed);
     printf("%d\n", linux_usable_cores(".", &allowed, sizeof allowed));
+}
+
+/* The adapter that Vulkan's loader shows, and the longest side for each number of bytes per pixel on stdin. */
+static void adapter(void) {
+    Adapter found;
+    EXPECT_OK(find_adapter(&found));
+    printf("%s %d %llu\n", found.name, found.software, (unsigned long long)found.buffer_limit);
+    for (size_t bytes; scanf("%zu", &bytes) == 1;)
+        printf("%zu\n", longest_side(found.buffer_limit, bytes, &(ModelSpec){.align = 128, .context = 128}));
 }
 
 static void prefix_hashes(Bytes content) {
@@ -88,7 +98,7 @@ static void manifest(Bytes content) {
     for (size_t i = 0; i < parsed.variant_count; i++) printf(" %d", parsed.variants[i].trusted);
     putchar('\n');
     Gpu gpu = {"Here", 0, 0, 0};
-    for (int version; scanf("%d %d %d", &version, &gpu.major, &gpu.minor) == 3;)
+    for (char version[32]; scanf("%31s %d %d", version, &gpu.major, &gpu.minor) == 3;)
         puts(check_plan(&parsed.plan, version, &gpu) ? pnen_last_error() : "fits");
     free_manifest(&parsed);
 }
@@ -98,6 +108,8 @@ int main(int argc, char **argv) {
     if (same(argv[1], "tiles")) tiles();
     if (same(argv[1], "drivers")) drivers(".");
     if (same(argv[1], "cores")) cores();
+    if (same(argv[1], "memory")) printf("%llu\n", (unsigned long long)linux_available_memory("."));
+    if (same(argv[1], "adapter")) adapter();
     if (same(argv[1], "preload")) preload_from(".");
     for (int i = 2; i < argc; i++) {
         Bytes content;

@@ -11,7 +11,7 @@ import numpy as np
 ROOT = Path(__file__).parents[2]
 NEWEST = Path(find_spec("onnxruntime").origin).parent / "capi"
 OK, ARGUMENT, MODEL, UNAVAILABLE, BACKEND, MEMORY = range(6)
-LAYOUTS = {"grey": 1, "rgb": 2, "bgr": 3, "rgba": 4, "bgra": 5}
+LAYOUTS = {"grey": 1, "rgb": 2, "bgr": 3, "rgba": 4, "bgra": 5, "grey-alpha": 6}
 SAMPLES = {"uint8": 1, "uint16": 2, "float32": 3}
 UNTOUCHED = 0xAB
 
@@ -26,6 +26,23 @@ def run(*command, stdin=b"", env=None, status=0):
 def cmake(source, build, *options):
     run("cmake", "-S", source, "-B", build, *options)
     run("cmake", "--build", build, "--parallel", min(os.cpu_count(), 8))
+
+
+def vulkan_showing(devices, folder):
+    """The folder of a double of Vulkan's loader, which lists devices of these kinds, names and buffer limits."""
+    listed = ", ".join(f'{{.kind = {kind}, .name = "{name}", .limit = {limit}u}}' for kind, name, limit in devices)
+    code = f"""
+        typedef struct {{ unsigned ids[4], kind; char name[276]; unsigned others[7], limit; }} Device;
+        static Device all[] = {{{listed}}};
+        int vkCreateInstance(void) {{ return 0; }}
+        void vkDestroyInstance(void) {{}}
+        void vkGetPhysicalDeviceProperties(Device *own, Device *copy) {{ *copy = *own; }}
+        int vkEnumeratePhysicalDevices(void *instance, unsigned *count, Device **handles) {{
+            for (*count = 0; *count < {len(devices)}; ++*count) handles[*count] = all + *count;
+            return 0;
+        }}"""
+    run("cc", "-shared", "-fPIC", "-x", "c", "-", "-o", folder / "libvulkan.so.1", stdin=code.encode())
+    return folder
 
 
 class Programs:
@@ -48,7 +65,7 @@ class Programs:
             rows = np.pad(image.reshape(height, -1), ((0, 0), (0, padding)))
             stdin, stride = rows[:: -1 if bottom_up else 1].tobytes(), rows[0].nbytes
             options |= {"width": width, "height": height, "stride": -stride if bottom_up else stride}
-            options["layout"] = LAYOUTS[layout or {1: "grey", 3: "rgb", 4: "rgba"}[channels]]
+            options["layout"] = LAYOUTS[layout or {1: "grey", 2: "grey-alpha", 3: "rgb", 4: "rgba"}[channels]]
             options["sample"] = SAMPLES[image.dtype.name]
         settings = (f"{name}={int(value) if isinstance(value, bool) else value}" for name, value in options.items())
         stdout = self(program, model, report, *settings, stdin=stdin)

@@ -1,8 +1,8 @@
 /* system FOLDER holds the promises of os.h, in a folder that is not there yet. It runs on Linux and on Windows. */
 #include <locale.h>
 
+#include "base/files.h"
 #include "expect.h"
-#include "files.h"
 
 static void holds_text(const char *path, const char *text) {
     Bytes content;

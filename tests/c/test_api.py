@@ -5,8 +5,8 @@ import pytest
 from c.programs import run
 from tiny import noise
 
+from pnen_export.sources.onnx_session import onnxruntime
 from pnen_runtime import load
-from pnen_runtime.backends.session import onnxruntime
 
 
 @pytest.mark.parametrize(
@@ -17,6 +17,7 @@ from pnen_runtime.backends.session import onnxruntime
         "structs_of_other_releases_work",
         "two_engines_start_and_run_on_two_threads",
         "two_threads_share_an_engine",
+        "a_chain_takes_a_batch_of_planes",
         "a_thousand_frames_leak_nothing",
         "a_hundred_engines_leak_nothing",
     ],
@@ -29,8 +30,16 @@ def test_an_engine_works_in_a_fork_that_leaves_its_folder(programs, export_copy)
     assert programs("api", "a_fork_runs_and_closes_an_engine", "tiny.json") == b"held\n"
 
 
-def test_progress_counts_tiles_and_cancels(programs, exported):
-    assert programs("api", "progress_counts_tiles_and_cancels", exported / "tiny.fused.onnx") == b"held\n"
+@pytest.mark.parametrize(
+    "case",
+    [
+        "progress_counts_tiles_and_cancels",
+        "a_tile_is_cancelled_on_its_way",
+        "every_video_format_stays_inside_its_planes",
+    ],
+)
+def test_a_promise_about_large_pictures(programs, exported, case):
+    assert programs("api", case, exported / "tiny.fused.onnx") == b"held\n"
 
 
 def test_the_table_entries_are_those_of_the_installed_onnxruntime(programs):

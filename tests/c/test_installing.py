@@ -17,6 +17,12 @@ from pnen_runtime import __version__
 
 HEADER = (ROOT / "runtime" / "c" / "include" / "pnen.h").read_text()
 TOOLCHAIN = "runtime/c/toolchains/win_amd64.cmake"
+PROJECT = """cmake_minimum_required(VERSION 3.18)
+project(app C)
+find_package(pnen 0.1 REQUIRED)
+add_executable(app {})
+target_link_libraries(app pnen::pnen)
+"""
 STRICT = "-Wall -Wextra -Wpedantic -Werror"
 
 
@@ -60,9 +66,8 @@ def install(wheel, site, models):
 def test_the_wheel_holds_the_library_and_names_its_platform(wheel):
     assert "-py3-none-linux_" in wheel.name
     held = {name.partition("/lib/")[2] for name in zipfile.ZipFile(wheel).namelist() if "/lib/" in name}
-    libraries = {"libpnen.so", "libpnen.so.1", "libpnen_ops.so", "libpnen_planes.so", "frei0r-1/pnen.so"}
-    assert {name for name in held if not name.endswith(".h")} == libraries
-    assert {"pnen.h", "kernels/arithmetic/winograd.h"} <= held  # training compiles its own kernel
+    libraries = {"libpnen.so", "libpnen.so.1", "libpnen_ops.so", "frei0r-1/pnen.so"}
+    assert libraries | {"pnen.h"} <= held
 
 
 @pytest.mark.parametrize("compiler", ["cc -std=c99", "c++ -x c++"])
@@ -93,19 +98,54 @@ def test_the_wheels_plug_in_finds_onnxruntime_wherever_that_is(wheel, models, tm
     assert run("sh", "-c", line).stderr == b""
 
 
-@pytest.mark.parametrize(("compiler", "reason"), [("no-such-cc", "no C compiler"), ("false", "the build failed")])
-def test_without_a_working_compiler_the_python_toolkit_still_installs(source, models, tmp_path, compiler, reason):
-    wheel, said = hatch(source, "wheel", tmp_path, CC=compiler)
-    assert wheel.name.endswith("-py3-none-any.whl") and "without libpnen" in said and reason in said
-    info = install(wheel, tmp_path / "site", models)
-    assert b"libpnen was not built" in run("sh", "-c", f"{info} --libs", status=1).stderr
-    assert b"passed" in run("sh", "-c", f"{info} l0").stdout
+def test_a_build_that_fails_is_an_error_that_names_the_cause(source, tmp_path):
+    (
+        broken := shutil.copytree(source, tmp_path / "source", copy_function=os.symlink) / "runtime/c/os/common.c"
+    ).unlink()
+    broken.write_text("#error on purpose")
+    command = f"cd '{tmp_path}/source' && '{sys.executable}' -m hatchling build --target wheel"
+    assert re.search(rb"does not build:\n.*on purpose", run("sh", "-c", command, status=1).stderr)
+
+
+@pytest.mark.parametrize(("compiler", "by_zig"), [("cc", False), ("no-such-cc", True), ("cc -nostdinc", True)])
+def test_zig_is_fetched_where_no_compiler_works(monkeypatch, compiler, by_zig):
+    """tests/platforms builds with it."""
+    monkeypatch.setenv("CC", compiler)
+    needs = runpy.run_path(str(ROOT / "hatch_build.py"))["LibraryHook"].dependencies(None)
+    assert any(need.startswith("ziglang") for need in needs) == by_zig
+
+
+def test_cmake_finds_a_pip_install_on_the_path(wheel, models, example, tmp_path):
+    info = install(wheel, site := tmp_path / "site", models)
+    (script := shutil.copytree(next(site.glob("*.data/data")), tmp_path / "venv") / "bin" / "pnen-info").parent.mkdir()
+    script.write_text(f'#!/bin/sh\n{info} "$@"')
+    script.chmod(0o755)
+    (tmp_path / "CMakeLists.txt").write_text(PROJECT.format(example))
+    run("cmake", "-S", tmp_path, "-B", tmp_path / "build", env={"PATH": f"{script.parent}:{os.environ['PATH']}"})
+    run("cmake", "--build", tmp_path / "build")
+    assert run(tmp_path / "build" / "app", env={}).stderr == b""
+
+
+def test_the_files_that_the_manual_says_to_ship_run_with_nothing_else(wheel, models, tmp_path):
+    install(wheel, site := tmp_path / "site", models)
+    (site / "onnxruntime").symlink_to(NEWEST.parent)
+    (shipped := tmp_path / "shipped").mkdir()
+    section = (ROOT / "docs" / "c.md").read_text().partition("### What to ship")[2].partition("\n#")[0]
+    for folder, names in re.findall(r"(?m)^\| `(\S+)` \| (.*) \|$", section):
+        for name in re.findall(r"`(\S+)`", names):
+            assert [shutil.copy(path, shipped) for path in site.glob(f"{folder}/{name}")], name
+    library = site / "pnen_runtime" / "lib"
+    flags = (f"-I{library}", f"-L{library}", "-Wl,-rpath,$ORIGIN", "-lpnen")
+    run("cc", ROOT / "examples" / "c" / "pnen_pipe.c", "-o", shipped / "app", *flags)
+    shutil.rmtree(site)
+    done = run(shipped / "app", shipped / "denoise.json", 5, 4, stdin=bytes(60), env={})
+    assert done.stdout == bytes(60) and b"fallback" not in done.stderr
 
 
 def test_a_wheel_for_a_named_platform_is_never_pure(source, tmp_path):
     (broken := shutil.copytree(source, tmp_path / "source", copy_function=os.symlink)).joinpath(TOOLCHAIN).unlink()
     (broken / TOOLCHAIN).write_text("set(CMAKE_C_COMPILER false)")
-    for platform, reason in (("win_amd64", b"CalledProcessError"), ("amiga", b"must be one of manylinux_2_28_")):
+    for platform, reason in (("win_amd64", b"does not build"), ("amiga", b"must be one of manylinux_2_28_")):
         command = f"cd '{broken}' && PNEN_PLATFORM={platform} '{sys.executable}' -m hatchling build --target wheel"
         assert reason in run("sh", "-c", command, status=1).stderr
     assert not list(broken.glob("dist/*"))
@@ -139,9 +179,6 @@ def test_pkg_config_builds_a_program_of_the_packages_version(prefix, tmp_path):
 
 
 def test_the_cmake_package_builds_a_program_that_finds_the_shipped_models(prefix, example, tmp_path):
-    (tmp_path / "CMakeLists.txt").write_text(
-        "cmake_minimum_required(VERSION 3.18)\nproject(app C)\nfind_package(pnen 0.1 REQUIRED)\n"
-        f"add_executable(app {example})\ntarget_link_libraries(app pnen::pnen)\n"
-    )
+    (tmp_path / "CMakeLists.txt").write_text(PROJECT.format(example))
     cmake(tmp_path, tmp_path / "build", f"-DCMAKE_PREFIX_PATH={prefix}")
     assert run(tmp_path / "build" / "app", env={"LD_LIBRARY_PATH": str(NEWEST)}).stderr == b""

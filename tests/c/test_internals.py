@@ -2,8 +2,10 @@
 
 import copy
 import hashlib
+import itertools
 import json
 import random
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -11,18 +13,14 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-from c.programs import run
+from c.programs import run, vulkan_showing
 
+from pnen_export.package.weights import with_weights
+from pnen_export.sources.onnx_session import onnxruntime
 from pnen_runtime import PnenError
-from pnen_runtime.backends.gpu import Gpu, check_cuda
-from pnen_runtime.backends.session import onnxruntime
-from pnen_runtime.backends.tensorrt import check_plan
 from pnen_runtime.exports.manifest import File, Plan, read_manifest
-from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.exports.weights import with_weights
-from pnen_runtime.running.tiling import evened, plan_tiles
 
-PLAN = Plan(File("tiny.plan", "0"), "fp16", 512, "10.13.2", "L4", "8.9")
+PLAN = Plan(File("tiny.plan", "0"), "fp16", 512, "10.13.2.6", "L4", "8.9")
 
 
 @pytest.fixture
@@ -31,22 +29,32 @@ def manifest(exported):
     return replace(full, variants=full.variants[:2], plan=PLAN, about={}, weights=File("tiny.pt", "0"))
 
 
-def test_tiles_are_those_that_python_plans(programs):
-    rng, questions, expected = random.Random(0), [], []
+def test_tiles_are_aligned_have_their_context_and_keep_to_the_limits(programs):
+    rng, questions = random.Random(0), []
     for _ in range(300):
-        align = rng.choice([1, 2, 16, 48])
-        spec = ModelSpec("l0", 3, 1, "window", align, align * rng.randint(1, 4))
-        height, width = (rng.randint(1, spec.context * rng.choice([2, 8, 30])) for _ in range(2))
-        pixels, side = rng.randint(1, height * width), rng.choice([0, rng.randint(1, width)])
-        questions.append(f"{height} {width} {align} {spec.context} {pixels} {side}\n")
-        grid = plan_tiles(height, width, spec, pixels, side)
-        for spans in (*grid, *(evened(axis, align) for axis in grid)):
-            ranges = [[(part.start, part.stop - part.start) for part in (span.read, span.write)] for span in spans]
-            expected.append(
-                [n for (read, write), s in zip(ranges, spans, strict=True) for n in (*read, *write, s.fade)]
-            )
-    answers = programs("internals", "tiles", stdin="".join(questions).encode()).splitlines()
-    assert [list(map(int, line.split())) for line in answers] == expected
+        align = rng.choice([2, 16, 48])
+        context = align * rng.randint(1, 4)
+        height, width = (rng.randint(1, context * rng.choice([2, 8, 30])) for _ in range(2))
+        questions.append(
+            (height, width, align, context, rng.randint(1, height * width), rng.choice([0, rng.randint(1, width)]))
+        )
+    said = programs("internals", "tiles", stdin=" ".join(map(str, itertools.chain(*questions))).encode()).splitlines()
+    axes = [np.array(line.split(), int).reshape(-1, 5).T for line in said]
+    for index, (height, width, align, context, pixels, side) in enumerate(questions):
+        rows, cols, *evened = axes[4 * index : 4 * index + 4]
+        longest = np.array([rows[1].max(), cols[1].max()])
+        assert (longest + -longest % align).prod() <= max(pixels, 9 * context**2)
+        assert longest.max() <= max(side or 10**9, 3 * context)
+        for (start, size, written, count, fade), even, length in zip(
+            (rows, cols), evened, (height, width), strict=True
+        ):
+            assert (written[0], written[-1] + count[-1]) == (0, length) and not (start % align).any()
+            assert np.array_equal((written + count)[:-1], (written + fade)[1:])
+            borders = (written + fade // 2)[1:]
+            assert np.array_equal(start[1:], borders - context)
+            assert np.array_equal((start + size)[:-1], np.minimum(length, borders + context))
+            assert len(set(even[1])) == 1 and not (even[0] % align).any() and (even[0] <= start).all()
+            assert (start + size <= even[0] + even[1]).all() and (even[0] + even[1] <= length).all()
 
 
 def test_hashes_are_right_at_every_length_of_padding(programs, tmp_path):
@@ -87,42 +95,73 @@ def test_manifests_are_accepted_and_refused_as_in_python(programs, manifest, tmp
 def test_mutated_files_do_no_harm(programs, manifest, exported, tmp_path):
     graph = onnx.load(exported / "tiny.onnx")
     graph.ClearField("graph")  # so that the mutations fall on what libpnen reads
-    seeds = [graph.SerializeToString(), *(manifest.to_json().encode(encoding) for encoding in ("utf-8", "utf-16"))]
+    seeds = [graph.SerializeToString(), *(manifest.to_json().encode(encoding) for encoding in ("utf-8", "utf-8-sig"))]
     for seed in seeds:
         (path := tmp_path / "seed").write_bytes(seed)
         assert 0 < int(programs("fuzz", 3000, path)) < 3000
 
 
-@pytest.mark.parametrize("compatible", [{}, {"hardware_compatible": True}, {"version_compatible": True}])
-def test_plans_are_matched_to_a_machine_as_in_python(programs, manifest, tmp_path, compatible):
-    plan, questions, expected = replace(PLAN, **compatible), "", []
-    for version, number in (("10.13.2", 101302), ("10.9.0", 100900), ("11.0.1", 110001)):
-        for capability in ("8.9", "7.5", "12.0"):
-            questions += f"{number} {capability.replace('.', ' ')}\n"
-            try:
-                expected.append(check_plan(plan, version, Gpu("Here", capability)) or "fits")
-            except PnenError as error:
-                expected.append(str(error))
-    (path := tmp_path / "tiny.json").write_text(replace(manifest, plan=plan).to_json())
-    assert programs("internals", "manifest", path, stdin=questions.encode()).decode().splitlines()[1:] == expected
+RTX = {"builder": "rtx", "gpu": "RTX cards", "compute_capability": "8.0 8.6 8.9 12.0", "hardware_compatible": True}
 
 
-@pytest.mark.parametrize(("cuda", "tensorrt"), [(12, 10), (13, 11), (14, 10), (None, None)])
-def test_drivers_are_matched_to_the_providers_as_in_python(programs, tmp_path, monkeypatch, cuda, tensorrt):
+@pytest.mark.parametrize(
+    ("built", "machine", "refusal"),
+    [
+        ({}, "10.13.2.6 8 9", None),
+        ({}, "10.13.2 8 9", None),
+        ({}, "10.13.2.7 8 9", "TensorRT 10.13.2.6, and this is 10.13.2.7"),
+        ({}, "11.0.0.1 8 9", "TensorRT 10.13.2.6, and this is 11.0.0.1"),
+        ({}, "10.13.2 9 0", "built for L4"),
+        ({"version_compatible": True}, "11.0.0.1 8 9", None),
+        ({"version_compatible": True}, "10.9.0.1 8 9", "this is 10.9"),
+        ({"hardware_compatible": True}, "10.13.2 12 0", None),
+        ({"hardware_compatible": True}, "10.13.2 7 5", "built for L4"),
+        (RTX, "10.13.2.6 8 6", None),
+        (RTX, "10.13.2.6 12 1", None),
+        (RTX, "10.13.2.6 9 0", "built for RTX cards"),
+        (RTX, "1.8.0.1 8 6", "built with TensorRT-RTX"),
+    ],
+)
+def test_a_plan_is_checked_against_a_machine(programs, manifest, tmp_path, built, machine, refusal):
+    (path := tmp_path / "tiny.json").write_text(replace(manifest, plan=replace(PLAN, **built)).to_json())
+    said = programs("internals", "manifest", path, stdin=machine.encode()).decode().splitlines()[1]
+    assert re.search(f"{refusal}.*pnen-export --from tiny.json" if refusal else "^fits$", said)
+
+
+@pytest.mark.parametrize(
+    ("cuda", "tensorrt", "machine", "refusal"),
+    [
+        (13, 11, "13020 8 9", None),
+        (12, 10, "12040 6 0", None),
+        (12, 10, "11080 7 5", "needs NVIDIA driver 525 or later, and this one stops at CUDA 11.8: update it$"),
+        (13, 11, "12040 8 9", "needs NVIDIA driver 580 or later, and this one stops at CUDA 12.4.*CUDA 12 packages"),
+        (13, 10, "13000 7 0", r"needs a Turing GPU or later, and this is Here \(7.0\).*CUDA 12"),
+        (14, 10, "13010 12 0", "needs a later NVIDIA driver"),
+        (None, None, "11080 8 9", None),
+    ],
+)
+def test_a_driver_or_gpu_that_is_too_old_is_named(programs, tmp_path, monkeypatch, cuda, tensorrt, machine, refusal):
     monkeypatch.chdir(tmp_path)
     if cuda:  # the names as a provider's table of needed libraries has them
         Path("libonnxruntime_providers_tensorrt.so").write_text(f"\0libnvinfer.so.{tensorrt}\0libcudart.so.{cuda}")
-    questions, expected = "", []
-    for driver, number in (("11.8", 11080), ("12.4", 12040), ("13.1", 13010)):
-        for capability in ("6.1", "7.5", "12.0"):
-            questions += f"{number} {capability.replace('.', ' ')}\n"
-            try:
-                expected.append(check_cuda("it", cuda, Gpu("Here", capability, driver)) or "fits")
-            except PnenError as error:
-                expected.append(str(error))
-    *answers, eleven = programs("internals", "drivers", stdin=questions.encode()).decode().splitlines()
-    assert answers == expected
+    said, eleven = programs("internals", "drivers", stdin=machine.encode()).decode().splitlines()
+    assert re.search(refusal or "^fits$", said)
     assert "links to TensorRT 10, and this is 11.0.1" in eleven if tensorrt == 10 else eleven == "fits"
+
+
+@pytest.mark.parametrize(
+    ("devices", "expected"),
+    [
+        ([(4, "software", 1 << 27), (1, "integrated", 1 << 30), (2, "discrete", 1 << 31)], f"discrete 0 {1 << 30}"),
+        ([(4, "software", 1 << 27)], f"software 1 {1 << 27}"),
+    ],
+)
+def test_the_best_gpu_is_named_and_the_least_sets_the_longest_tile(programs, tmp_path, monkeypatch, devices, expected):
+    monkeypatch.setitem(programs.env, "LD_LIBRARY_PATH", str(vulkan_showing(devices, tmp_path)))
+    adapter, *sides = programs("internals", "adapter", stdin=b"1 77 900").decode().splitlines()
+    assert adapter == expected
+    for side, each in zip(map(int, sides), (1, 77, 900), strict=True):
+        assert side % 128 == 0 and side**2 * each <= int(expected.split()[2]) < (side + 128) ** 2 * each
 
 
 @pytest.mark.parametrize(("linked", "loaded"), [(12, "cufft"), (13, "cu13"), (None, "cu13")])

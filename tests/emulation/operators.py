@@ -1,27 +1,35 @@
 """Running a graph of libpnen's operators: in this process, or in one on an emulated CPU, which runs this file."""
 
+import ctypes
 import os
 import pickle
 import subprocess
 import sys
 
-from pnen_runtime.backends import cpu
-from pnen_runtime.backends.session import onnxruntime
+import onnxruntime as ort
+
+from pnen_runtime import PnenError, native
 
 
 def run_graph(graph, feeds, precision, threads):
-    ort = onnxruntime()
     options = ort.SessionOptions()
     options.intra_op_num_threads = 3
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("pnen.precision", precision)
     options.add_session_config_entry("pnen.threads", str(threads))
-    options.register_custom_ops_library(str(cpu.ops_library_path()))
+    options.register_custom_ops_library(str(native.ops_library_path()))
     return ort.InferenceSession(graph, options).run(None, feeds)[0]
 
 
+def probe(precision="fp32"):
+    ask = ctypes.CDLL(str(native.ops_library_path())).pnen_ops_probe
+    if ask(ctypes.c_bool(precision == "bf16"), ctypes.byref(answer := ctypes.c_char_p())):
+        raise PnenError(answer.value.decode())
+    return answer.value.decode()
+
+
 class Here:
-    probe, run_graph = staticmethod(cpu.probe_kernels), staticmethod(run_graph)
+    probe, run_graph = staticmethod(probe), staticmethod(run_graph)
 
 
 class Emulated:

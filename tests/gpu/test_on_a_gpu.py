@@ -12,20 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
-from tiny import lively, noise
+from tiny import lively, noise, with_opaque_alpha
 
 import pnen_runtime
 from pnen_calibration.samples import photo
 from pnen_export.cli.export import main
-from pnen_runtime.backends.cuda import probe as probe_cuda
-from pnen_runtime.backends.tensorrt import probe_builder
+from pnen_runtime.backends import probe, probe_builder
 from pnen_runtime.choices import BUILDERS
-from pnen_runtime.exports.export_files import open_export
+from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.native import library_path
-from pnen_runtime.pixels.colours import with_opaque_alpha
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.tiling import smallest_side
+from pnen_runtime.tiles import smallest_side
 from pnen_training import load_checkpoint, save_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_model
@@ -33,9 +31,9 @@ from pnen_training.evaluation.predictors import run_model
 PHOTO = photo(Task("l0"), 3)
 
 
-def need(what, probe):
+def need(what, attempt):
     try:
-        probe()
+        attempt()
     except pnen_runtime.PnenError as reason:
         required = os.environ.get("PNEN_REQUIRE_GPU") and what != "rtx"  # it does not serve every GPU
         (pytest.fail if required else pytest.skip)(f"needs {what}: {reason}")
@@ -144,7 +142,7 @@ def test_tensorrt_alone_loads_a_version_compatible_plan(tmp_path):
 @pytest.mark.parametrize(("precision", "least"), [("fp32", 80), ("fp16", 50)])
 def test_onnxruntime_on_cuda_matches_pytorch(real, precision, least):
     if real:
-        need("cuda", probe_cuda)
+        need("cuda", lambda: probe("cuda"))
     engine, image = Machine("none", real).load("l0", "cuda", precision), PHOTO if real else PHOTO[:100, :130]
     assert psnr(engine(image), run_model(load_checkpoint("l0"), image)) >= least
 
@@ -218,7 +216,7 @@ def test_libpnen_runs_a_plan_for_frames_from_either_memory(machine, frames, devi
 
 @pytest.mark.gpu
 def test_onnxruntime_on_cuda_takes_the_graph_for_frames(tmp_path):
-    need("cuda", probe_cuda)
+    need("cuda", lambda: probe("cuda"))
     assert main(["--from", "l0-tiny", "--frames", "64x36", "--builder", "none", "-o", str(tmp_path)]) == 0
     engine = pnen_runtime.load(tmp_path / "l0-tiny.json", backend="cuda", strict=True)
     frame = (PHOTO[:36, :64] * 255).astype(np.uint8)

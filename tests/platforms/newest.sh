@@ -26,7 +26,8 @@ install_libraries() {
   "$1" -m venv --clear "$work/venv" &&
     requirements "$1" >"$work/requirements.txt" &&
     "$work/venv/bin/pip" install --quiet --no-compile --only-binary :all: -r "$work/requirements.txt" \
-      hypothesis onnx pillow-heif pypng pytest
+      hypothesis onnx pillow-heif pypng pytest &&
+    if "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))'; then "$work/venv/bin/pip" install --quiet vapoursynth; fi
 }
 
 newest_with_libraries() {

@@ -1,5 +1,6 @@
 """The WebGPU back end on the software device that webgpu.sh has set up. Its shaders compute in real FP16."""
 
+import json
 import os
 import shutil
 import sys
@@ -11,29 +12,30 @@ import numpy as np
 import onnxruntime_ep_webgpu
 import pytest
 import torch
-from c.programs import OK, ROOT, UNAVAILABLE, Programs, run
+from c.programs import OK, ROOT, UNAVAILABLE, Programs, run, vulkan_showing
 from tiny import lively, noise
 
 from pnen_calibration.samples import built_in, middle
 from pnen_calibration.simulation import Precisions, simulate
 from pnen_export.cli.export import main as export
 from pnen_export.graphs.writer import GraphWriter
+from pnen_export.package.implied import HALF_SUMS_DB
 from pnen_export.sources.tracing import trace
 from pnen_runtime import PnenError, load, native
-from pnen_runtime.backends import open_variant, webgpu
+from pnen_runtime.backends import open_variant
 from pnen_runtime.exports.graph_header import GraphHeader
-from pnen_runtime.exports.implied import HALF_SUMS_DB
 from pnen_runtime.exports.manifest import File, Manifest, Variant, read_manifest
 from pnen_runtime.exports.shipped import FOLDER, shipped_names
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.arrays import run_tiled
+from pnen_runtime.tiles import run_tiled
 from pnen_training import save_checkpoint
 from pnen_training.checkpoint import read_checkpoint
 
 AGREEMENT_DB = 2
 ESTIMATE_DB = 3
 """An export simulates FP16 sums on a part of one sample only."""
+ALLOW_SOFTWARE, BUFFER_LIMIT = "ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER", 128 << 20  # lavapipe's
 IMAGE = noise(24, 32, 3)
 
 
@@ -229,7 +231,7 @@ def test_a_graph_runs_without_its_manifest_unless_its_attention_is_fused(c, new,
 def test_tiles_stay_within_the_buffer_limit_whatever_the_budget(c, new, tmp_path):
     spec = read_manifest(new).model
     side = 3 * spec.context + spec.align
-    path = edited(new, tmp_path, lambda v: replace(v, bytes_per_pixel=webgpu.adapter().buffer_limit // side**2))
+    path = edited(new, tmp_path, lambda v: replace(v, bytes_per_pixel=BUFFER_LIMIT // side**2))
     engine, counts = load(path, backend="webgpu", strict=True, memory=1 << 16), []
     for width in (side, side + 1):
         result = c.drive(path, image := noise(8, width, 3), backend="webgpu", strict=True, memory=1 << 16)
@@ -239,7 +241,7 @@ def test_tiles_stay_within_the_buffer_limit_whatever_the_budget(c, new, tmp_path
 
 @pytest.mark.parametrize(
     ("variable", "value", "reason"),
-    [(webgpu.ALLOW_SOFTWARE, "0", f"needs {webgpu.ALLOW_SOFTWARE}=1"), ("VK_ICD_FILENAMES", "none", "no device")],
+    [(ALLOW_SOFTWARE, "0", f"needs {ALLOW_SOFTWARE}=1"), ("VK_ICD_FILENAMES", "none", "no device")],
 )
 def test_without_a_usable_device_both_say_why_and_auto_runs_on_the_cpu(c, new, variable, value, reason):
     c.env[variable] = value
@@ -248,3 +250,38 @@ def test_without_a_usable_device_both_say_why_and_auto_runs_on_the_cpu(c, new, v
     refused = c.drive(new, backend="webgpu")
     assert refused.status == UNAVAILABLE and reason in refused.error and refused.error in done.stderr.decode()
     assert done.stdout.decode().strip() == c.drive(new, strict=True).backend != "webgpu"
+
+
+def test_a_gpu_that_only_vulkan_shows_is_offered(c, tmp_path):
+    """As on Jetson. The loader is a double, so nothing can run."""
+    del c.env[ALLOW_SOFTWARE]
+    c.env["LD_LIBRARY_PATH"] = str(vulkan_showing([(1, "Tegra", 1 << 30)], tmp_path))
+    code = "from pnen_runtime.backends import *; require_webgpu_gpu(); print(probe('webgpu'))"
+    assert run(sys.executable, "-c", code, env=c.env).stdout.endswith(b" on Tegra\n")
+
+
+def test_a_fork_is_told_at_once_that_it_cannot_use_the_device(new):
+    script = """
+import os, pickle, sys, numpy as np
+from pnen_runtime import PnenError, load
+engine, image = load(sys.argv[1], backend="webgpu"), np.zeros((4, 4))
+if not os.fork():
+    for each in (engine, pickle.loads(pickle.dumps(engine))):
+        try:
+            each(image)
+        except PnenError as error:
+            print("spawn" in str(error), flush=True)
+        each.close()
+    os._exit(0)
+os.wait()
+engine(image)
+"""
+    assert run(sys.executable, "-c", script, new).stdout.split() == [b"True", b"True"]
+
+
+def test_the_checkup_covers_the_device(new):
+    report = json.loads(run(sys.executable, "-m", "pnen_export.cli.info", "--check", "--json", new).stdout)
+    assert {row["precision"] for row in report["results"] if row["backend"] == "webgpu" and row["passed"]} == {
+        "fp16",
+        "fp32",
+    }

@@ -13,7 +13,7 @@ from c.programs import MODEL, OK, ROOT, UNAVAILABLE, Programs, cmake, run
 from platforms.pictures import assert_same_but_for_rounding, photo
 
 from pnen_runtime import PnenError, load
-from pnen_runtime.backends.cpu import probe_kernels
+from pnen_runtime.backends import probe_kernels
 from pnen_runtime.exports.shipped import FOLDER
 from pnen_runtime.hardware import cpu_name
 from pnen_runtime.images import read_image, write_image
@@ -74,7 +74,7 @@ def programs(tmp_path_factory):
 
 def test_the_libraries_need_only_windows_and_pnen_dll_exports_only_the_header():
     listings = {dll.stem: run("x86_64-w64-mingw32-objdump", "-p", dll).stdout.decode() for dll in LIB.glob("*.dll")}
-    assert set(listings) == {"pnen", "pnen_ops", "pnen_planes", "pnen_machine"}
+    assert set(listings) == {"pnen", "pnen_ops"}
     assert set(re.findall(r"DLL Name: (\S+)", "".join(listings.values()))) == {"KERNEL32.dll", "msvcrt.dll"}
     header = (SOURCES / "include" / "pnen.h").read_text()
     exported = re.findall(r"(?m)^\t\[ *\d+\] (\w+)$", listings["pnen"])
@@ -83,7 +83,7 @@ def test_the_libraries_need_only_windows_and_pnen_dll_exports_only_the_header():
 
 
 def test_the_system_keeps_its_promises_and_python_sees_the_same_machine(tmp_path):
-    parts = [SOURCES / name for name in ("os/common.c", "os/windows.c", "src/files.c", "src/error.c")]
+    parts = [SOURCES / name for name in ("os/common.c", "os/windows.c", "src/base/files.c", "src/base/error.c")]
     flags = [f"-I{SOURCES / name}" for name in ("os", "src", "include")]
     compile_program(tmp_path, TESTS / "system.c", *parts, *flags, "-D_WIN32_WINNT=0x0A00")
     cores, model = WindowsPrograms(tmp_path)("system", windows(tmp_path / "new")).decode().splitlines()
@@ -101,6 +101,8 @@ def test_the_system_keeps_its_promises_and_python_sees_the_same_machine(tmp_path
         "progress_counts_tiles_and_cancels",
         "two_engines_start_and_run_on_two_threads",
         "two_threads_share_an_engine",
+        "a_tile_is_cancelled_on_its_way",
+        "a_chain_takes_a_batch_of_planes",
     ],
 )
 def test_promise(programs, case):
@@ -156,10 +158,19 @@ def test_a_cmake_installation_finds_its_models_and_onnxruntime_on_the_path(progr
     assert WindowsPrograms(programs.folder, path=path).drive("l0-tiny", photo()).status == OK
 
 
-def test_python_has_the_kernels_and_the_inner_loops():
+def test_python_has_the_kernels():
     assert re.search(rf"cpu kernels, fp32 +yes +{probe_kernels()}", command("pnen-info").stdout.decode())
-    code = "from pnen_runtime.pixels import planes; assert planes.native_loops()"
-    wine(PYTHON / "python.exe", "-c", code)
+
+
+def test_a_library_on_the_path_is_found_by_its_name(tmp_path):
+    """As NVIDIA's archives of TensorRT are installed."""
+    (tmp_path / "find.c").write_text(
+        '#include "os.h"\nint main(int n, char **a) { return n != 2 || !os_load_library(a[1], 0); }'
+    )
+    parts = [SOURCES / name for name in ("os/common.c", "os/windows.c")]
+    compile_program(tmp_path, tmp_path / "find.c", *parts, f"-I{SOURCES / 'os'}", "-D_WIN32_WINNT=0x0A00")
+    wine(tmp_path / "find.exe", "pnen_ops.dll")
+    wine(tmp_path / "find.exe", "pnen_ops.dll", path=(), status=1)
 
 
 def test_pnen_infer_expands_wildcards_and_gives_linuxs_pixels(tmp_path, monkeypatch):

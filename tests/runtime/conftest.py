@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 if not find_spec("torch"):
-    collect_ignore = ["backends/test_tensorrt_failure_paths.py", "exports/test_shipped.py", "running/test_fallbacks.py"]
-    collect_ignore += ["backends/test_frame_runner.py", "running/test_frames.py"]
+    collect_ignore = ["tensorrt/test_tensorrt_failure_paths.py", "exports/test_shipped.py", "engine/test_fallbacks.py"]
+    collect_ignore += ["tensorrt/test_frame_runner.py", "engine/test_frames.py"]
 
     @pytest.fixture(scope="session")
     def exported(tmp_path_factory):

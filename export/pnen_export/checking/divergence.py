@@ -15,12 +15,12 @@ from torch import Tensor
 from pnen_calibration.layers import LayerGraph
 from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_runtime.backends import open_variant
-from pnen_runtime.backends.session import Session
 from pnen_runtime.exports.manifest import File, Manifest, Variant
 from pnen_runtime.exports.spec import INPUT, OUTPUT
 from pnen_runtime.pixels.metrics import psnr
 
 from ..graphs.writer import GraphWriter
+from ..sources.onnx_session import open_session
 
 SIDE = 128
 """Every layer's result is kept, so only this much of the image is used."""
@@ -48,13 +48,13 @@ def executed(
     computed = {tensor for node in model.graph.node for tensor in node.output}
     names = {name: writer.tensors[name] for name in writer.graph.layers if writer.tensors.get(name) in computed}
     model.graph.output.extend(onnx.ValueInfoProto(name=x) for x in dict.fromkeys(names.values()) if x != OUTPUT)
+    batch = np.ascontiguousarray(image[:SIDE, :SIDE].transpose(2, 0, 1)[None])
+    on_cpu = open_session(model, source.name, kernels=variant.kernels)(batch)  # which tells their shapes and types
+    like = {output.name: result for output, result in zip(model.graph.output, on_cpu, strict=True)}
     with tempfile.TemporaryDirectory() as folder:
         onnx.save(model, path := Path(folder, source.name))
         with closing(open_variant(replace(variant, graph=File.of(path)), manifest, path.parent)) as backend:
-            assert isinstance(backend, Session)
-            batch = np.ascontiguousarray(image[:SIDE, :SIDE].transpose(2, 0, 1)[None])
-            found = backend.session.run(list(names.values()), {INPUT: batch})
-    return {name: writer.as_planes(name, result) for name, result in zip(names, found, strict=True)}
+            return {name: writer.as_planes(name, backend.fetch(batch, INPUT, x, like[x])) for name, x in names.items()}
 
 
 def first_divergence(expected: Results, found: Results, min_psnr: float) -> str:

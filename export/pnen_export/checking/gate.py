@@ -16,15 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnen_calibration.samples import Samples, Trial, trials
-from pnen_runtime.backends import open_variant, probe
-from pnen_runtime.backends.base import OutOfMemory, Unavailable, WrongMachine
-from pnen_runtime.backends.tensorrt import probe_builder
-from pnen_runtime.errors import PnenError
+from pnen_runtime.backends import open_variant, probe, probe_builder
+from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable, WrongMachine
 from pnen_runtime.exports.manifest import FAILED, NOT_VALIDATED, PASSED, Check, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.arrays import Network, run_tiled
-from pnen_runtime.running.tiling import smallest_side
+from pnen_runtime.tiles import Network, run_tiled, smallest_side
 
 log = logging.getLogger("pnen")
 

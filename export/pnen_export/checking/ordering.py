@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnen_runtime.backends import open_variant
-from pnen_runtime.backends.base import Backend
+from pnen_runtime.backends import Backend, open_variant
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import PASSED, Manifest, Variant
 

@@ -20,11 +20,12 @@ from pnen_runtime.errors import PnenError
 from pnen_runtime.version import __version__
 
 if TYPE_CHECKING:
-    from pnen_runtime.exports.export_files import Export
+    from pnen_runtime.exports.finding import Export
     from pnen_runtime.exports.manifest import Variant
 
 EXAMPLES = """examples:
   pnen-info
+  pnen-info --check                 does my GPU work, and how fast?
   pnen-info l0.json
   cc app.c $(pnen-info --cflags --libs)
   FREI0R_PATH=$(pnen-info --frei0r) ffmpeg -i in.mp4 -vf frei0r=pnen out.mp4"""
@@ -36,11 +37,21 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @command("pnen-info", EXAMPLES)
 @click.argument("file", type=MODEL, required=False)
+@option("--check", is_flag=True, help="run FILE, or every shipped model, on each back end that works: PSNR and speed")
+@option("--json", is_flag=True, help="with --check: print the result as JSON, for a report")
 @option("--cflags", is_flag=True, help="print the compiler flags for libpnen")
 @option("--libs", is_flag=True, help="print the linker flags for libpnen")
 @option("--frei0r", is_flag=True, help="print the folder of the frei0r plug-in, for FREI0R_PATH")
 def _show(args: Arguments) -> int:
     """Show which back ends work here, or what FILE contains: weights, an ONNX file, an export or a shipped model."""
+    if args.json and not args.check:
+        raise click.UsageError("--json goes with --check")
+    if args.check:
+        if args.cflags or args.libs or args.frei0r:
+            raise click.UsageError("--check takes no --cflags, --libs or --frei0r")
+        from .check import report_checkup
+
+        return report_checkup(args.file, args.json)
     if args.frei0r:
         if args.file or args.cflags or args.libs:
             raise click.UsageError("--frei0r takes no FILE, --cflags or --libs")
@@ -57,10 +68,9 @@ def _show(args: Arguments) -> int:
 
 
 def _show_machine() -> None:
-    from pnen_runtime.backends import probe
-    from pnen_runtime.backends.cpu import probe_kernels
-    from pnen_runtime.backends.trt_library import library
+    from pnen_runtime.backends import probe, probe_kernels
     from pnen_runtime.cli.report import table
+    from pnen_runtime.tensorrt.libraries import library
 
     def status(find: Callable[[], object]) -> list[str]:
         try:
@@ -76,12 +86,12 @@ def _show_machine() -> None:
 
 
 def _show_file(source: str) -> int:
-    from pnen_runtime.exports.export_files import open_export
-    from pnen_runtime.exports.graph_header import Foreign
+    from pnen_runtime.errors import NoExport
+    from pnen_runtime.exports.finding import open_export
 
     try:
         return _show_export(open_export(source))
-    except Foreign:
+    except NoExport:
         from pnen_runtime.cli.report import table
         from pnen_training.weight_files import is_onnx
 

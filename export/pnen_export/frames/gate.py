@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnen_calibration.samples import STRETCHED_CROP, Samples, middle
-from pnen_runtime.backends.frames import open_frames
+from pnen_runtime.backends import open_frames
 from pnen_runtime.exports.manifest import Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.conversion import from_float, to_float
-from pnen_runtime.running.arrays import Network, run_tiled
-from pnen_runtime.running.strength import one_pass, served_strengths
+from pnen_runtime.tiles import Network, run_tiled
 
 from ..checking.gate import Judge, Pair
 
@@ -24,6 +23,8 @@ class FrameGate(Judge):
 
     def __init__(self, spec: ModelSpec, samples: Samples, reference: Network, against: str) -> None:
         self.against, self._spec, self._reference = against, spec, reference
+        rule = spec.strength
+        self._ends = (1 if rule.mixes and spec.scale > 1 else rule.low, rule.high) if rule else ()
         side = spec.max_side or sys.maxsize
         self._samples = {name: from_float(middle(image, side), np.dtype(np.uint8)) for name, image in samples.items()}
         self._trials = cache(self._make_trials)
@@ -35,11 +36,12 @@ class FrameGate(Judge):
         """Each picture, its strength, and the reference's result."""
         pictures = {"all samples in one frame": _mosaic(self._samples, shape)} if shape else self._samples
         trials = {}
-        for strength in dict.fromkeys((1.0, *served_strengths(self._spec))):
-            network = one_pass(self._reference, self._spec, strength)
+        for strength in dict.fromkeys((1.0, *self._ends)):
             for name, whole in pictures.items():
                 picture = whole if shape or strength == 1 else middle(whole, STRETCHED_CROP)
-                expected = run_tiled(network, self._spec, to_float(picture), sys.maxsize).clip(0, 1)
+                expected = run_tiled(
+                    self._reference, self._spec, to_float(picture), sys.maxsize, strength=strength, last_pass_only=True
+                ).clip(0, 1)
                 trials[name if strength == 1 else f"{name} at strength {strength:g}"] = picture, strength, expected
         return trials
 

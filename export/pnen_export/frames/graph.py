@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.spec import INPUT, OUTPUT, STRENGTH, ModelSpec, Strength
-from pnen_runtime.running.strength import takes_two_passes
+
+from ..package import protobuf as pb
 
 # Field numbers and enumerators of onnx.proto.
 GRAPH_INPUT, GRAPH_OUTPUT, GRAPH_VALUE_INFO = 11, 12, 13
@@ -72,8 +72,8 @@ class _Nodes:
 
 
 def _dose(node: _Nodes, spec: ModelSpec, rule: Strength) -> tuple[str, str | None]:
-    """As the runtimes' `dose_of`. There is no share where it would always be 1."""
-    if takes_two_passes(spec, rule.high):
+    """As libpnen's `dose_of`. There is no share where it would always be 1."""
+    if rule.mixes and rule.high > 1 and spec.scale == 1:  # two passes
         second = node("Greater", STRENGTH, 1)
         share = node("Div", node("Log", STRENGTH), math.log(rule.high))
         return node("Where", second, rule.gain(rule.high), 1), node("Where", second, share, STRENGTH)

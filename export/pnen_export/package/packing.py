@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.manifest import FORMAT_VERSION, File, Manifest, read_manifest
-from pnen_runtime.exports.weights import WIDENED, with_weights
 
+from . import protobuf as pb
 from .staging import Stage, stage
+from .weights import WIDENED, with_weights
 
 FEWEST_VALUES = 256
 """A smaller tensor is shorter than a reference to it."""

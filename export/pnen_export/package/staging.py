@@ -15,9 +15,10 @@ from pathlib import Path
 from pnen_runtime.atomic import atomic_write, copy_permissions
 from pnen_runtime.cli.stopping import STOP_SIGNALS
 from pnen_runtime.errors import PnenError, first_line
-from pnen_runtime.exports import protobuf as pb
 from pnen_runtime.exports.graph_header import METADATA_KEY
 from pnen_runtime.exports.manifest import File, Manifest, read_manifest
+
+from . import protobuf as pb
 
 log = logging.getLogger("pnen")
 

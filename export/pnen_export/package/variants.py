@@ -7,11 +7,11 @@ from typing import Any
 from onnx import ModelProto
 
 from pnen_runtime.exports.graph_header import GraphHeader
-from pnen_runtime.exports.implied import with_webgpu
 from pnen_runtime.exports.manifest import Check, File, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 
 from ..graphs.memory import OPENVINO_FACTOR
+from .implied import with_webgpu
 from .staging import ASIDE, Stage
 
 VARIANTS = (

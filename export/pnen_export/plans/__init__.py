@@ -4,12 +4,11 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from pnen_runtime.backends.base import OutOfMemory, Unavailable
-from pnen_runtime.backends.tensorrt import probe_builder
-from pnen_runtime.backends.trt_library import library
+from pnen_runtime.backends import probe_builder
 from pnen_runtime.choices import BUILDERS
-from pnen_runtime.errors import PnenError
+from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable
 from pnen_runtime.exports.manifest import Check, Manifest, Plan, Variant
+from pnen_runtime.tensorrt.libraries import library
 
 from ..package.staging import Stage
 from . import sizing

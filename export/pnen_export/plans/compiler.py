@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from pnen_runtime.atomic import atomic_write
-from pnen_runtime.backends.gpu import TURING, find_gpu, numbers
-from pnen_runtime.backends.trt_library import Library, library, succeeded
 from pnen_runtime.cache import cache_folder
 from pnen_runtime.errors import PnenError, first_line
 from pnen_runtime.exports.spec import INPUT
+from pnen_runtime.tensorrt.gpu import TURING, find_gpu, numbers
+from pnen_runtime.tensorrt.libraries import Library, library, succeeded
 
 from .options import PlanOptions
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.running.tiling import smallest_side
+from pnen_runtime.tiles import smallest_side
 
 from .compiler import Compiled
 

@@ -81,8 +81,10 @@ typedef struct {
     size_t width, height;
     char *values[PARAMETERS]; /* null for the default */
     Shared *shared;
-    bool tried;      /* to open the model */
-    bool complained; /* since a parameter changed */
+    pnen_clip *clip;
+    double time, interval; /* of the last frame, and from the one before to that; or 0 */
+    bool tried;            /* to open the model */
+    bool complained;       /* since a parameter changed */
     size_t frames, failures;
 } Filter;
 
@@ -111,9 +113,13 @@ static bool open_model(Filter *filter) {
     const char *problem = NULL;
     if (!(filter->shared = acquire_engine(value_of(filter, MODEL), &problem))) return complain(filter, "%s", problem);
     pnen_info info = PNEN_INFO_INIT;
-    if (pnen_get_info(filter->shared->engine, &info) == PNEN_OK && info.scale == 1) return true;
-    complain(filter, "%s enlarges, and a frei0r filter cannot change the size: use pnen-infer",
-             value_of(filter, MODEL));
+    if (pnen_get_info(filter->shared->engine, &info) || info.scale > 1)
+        complain(filter, "%s enlarges, and a frei0r filter cannot change the size: use pnen-infer",
+                 value_of(filter, MODEL));
+    else if (pnen_open_clip(filter->shared->engine, &filter->clip))
+        complain(filter, "%s", pnen_last_error());
+    else
+        return true;
     release_engine(filter->shared);
     filter->shared = NULL;
     return false;
@@ -130,11 +136,12 @@ static bool process(Filter *filter, const uint32_t *input, uint32_t *output) {
     if (!open_model(filter)) return false;
     if (!read_number(value_of(filter, STRENGTH), &settings.strength))
         return complain(filter, "strength must be a number, got '%s'", value_of(filter, STRENGTH));
-    pnen_image from = {(void *)input, filter->width, filter->height, (ptrdiff_t)(4 * filter->width),
-                       PNEN_RGBA,     PNEN_U8};
-    pnen_image to = from;
-    to.data = output;
-    if (pnen_process_with(filter->shared->engine, &from, &to, &settings))
+    pnen_image image = {(void *)input, filter->width, filter->height, (ptrdiff_t)(4 * filter->width),
+                        PNEN_RGBA,     PNEN_U8};
+    pnen_picture from = PNEN_PICTURE_INIT, to = PNEN_PICTURE_INIT;
+    const pnen_status described = pnen_picture_of(&image, &from);
+    image.data = output;
+    if (described || pnen_picture_of(&image, &to) || pnen_process_frame(filter->clip, &from, &to, &settings))
         return complain(filter, "%s", pnen_last_error());
     tell_fallback(filter->shared);
     return true;
@@ -149,8 +156,9 @@ static void draw_failure(const Filter *filter, const uint32_t *input, uint32_t *
 }
 
 static void forget_model(Filter *filter) {
+    pnen_close_clip(filter->clip);
     release_engine(filter->shared);
-    filter->shared = NULL, filter->tried = false;
+    filter->clip = NULL, filter->shared = NULL, filter->tried = false;
 }
 
 int f0r_init(void) {
@@ -218,10 +226,18 @@ void f0r_get_param_value(void *instance, void *value, int index) {
     if (0 <= index && index < PARAMETERS) *(const char **)value = value_of(instance, index);
 }
 
+/* Hosts differ in their unit of time, so a seek shows as a step back, or as one far longer than the last. */
+static void follow_time(Filter *filter, double time) {
+    const double interval = time - filter->time;
+    const bool seek = interval <= 0 || (filter->interval > 0 && interval > 4 * filter->interval);
+    if (seek) pnen_restart_clip(filter->clip);
+    filter->time = time, filter->interval = seek ? 0 : interval;
+}
+
 void f0r_update(void *instance, double time, const uint32_t *input, uint32_t *output) {
-    (void)time;
     Filter *filter = instance;
     os_lock(&filter->lock);
+    follow_time(filter, time);
     if (!filter->frames++) warn_of_padded_rows(__builtin_return_address(0), filter->width);
     if (!process(filter, input, output)) {
         draw_failure(filter, input, output);

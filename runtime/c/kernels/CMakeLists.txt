@@ -11,8 +11,12 @@ add_kernels(pnen_kernels)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_sources(pnen_kernels PRIVATE cpus/x86.c cpus/x86_features.c)
   set(avx2 ${PNEN_KERNEL_OPTIMISATION} -mavx2 -mfma)
-  set(avx512 ${avx2} -mavx512f -mtune=skylake-avx512)
-  add_fp32_path(pnen_kernels avx2 ${avx2} -mno-avx512f -mtune=haswell) # -mno undoes a -march=native from outside
+  if(NOT PNEN_UNTUNED)
+    set(for_avx2 -mtune=haswell)
+    set(for_avx512 -mtune=skylake-avx512)
+  endif()
+  set(avx512 ${avx2} -mavx512f ${for_avx512})
+  add_fp32_path(pnen_kernels avx2 ${avx2} -mno-avx512f ${for_avx2}) # -mno undoes a -march=native from outside
   add_fp32_path(pnen_kernels avx512 ${avx512})
   # AMX is younger than AVX512-BF16, and the assembler may be older than the compiler.
   set(CMAKE_REQUIRED_FLAGS "-mamx-tile -mamx-bf16")

@@ -1,4 +1,4 @@
-/* What is Linux's alone; see hardware.py. */
+/* What is Linux's alone. */
 #include "linux.h"
 
 #include <dlfcn.h>
@@ -43,48 +43,58 @@ static int physical_cores(const char *root, const cpu_set_t *allowed, size_t siz
     return cores;
 }
 
-static bool lists_cpu(const char *controllers) {
-    return strstr(path_of(",%s,", controllers).text, ",cpu,");
+static bool lists(const char *controllers, const char *controller) {
+    return strstr(path_of(",%s,", controllers).text, path_of(",%s,", controller).text);
 }
 
 /* The path of this process's control group. In version 2 there is one, whose line names no controllers. */
-static Path own_group(const char *root, bool version_2) {
+static Path own_group(const char *root, const char *controller, bool version_2) {
     Path line, group = {""};
     FILE *groups = fopen(path_of("%s/proc/self/cgroup", root).text, "re");
     while (next_line(groups, &line)) {
         char *rest = line.text;
         strsep(&rest, ":");
         const char *controllers = strsep(&rest, ":");
-        if (rest && (version_2 ? !*controllers : lists_cpu(controllers))) group = path_of("%s", rest);
+        if (rest && (version_2 ? !*controllers : lists(controllers, controller))) group = path_of("%s", rest);
     }
     if (groups) fclose(groups);
     return group;
 }
 
+/* What a control group leaves of an `amount`. */
+typedef uint64_t Limit(uint64_t amount, const char *group, bool version_2);
+
 /* Without a quota, version 2 says "max" and version 1 says -1. */
-static int within_quota(int cores, const char *group, bool version_2) {
+static uint64_t within_quota(uint64_t cores, const char *group, bool version_2) {
     const Path limit = version_2 ? first_line_of(group, "cpu.max")
                                  : path_of("%s %s", first_line_of(group, "cpu.cfs_quota_us").text,
                                            first_line_of(group, "cpu.cfs_period_us").text);
     long long quota, period;
     if (sscanf(limit.text, "%18lld %18lld", &quota, &period) != 2 || quota <= 0 || period <= 0) return cores;
-    return quota / period < cores ? (int)((quota + period - 1) / period) : cores;
+    return (uint64_t)(quota / period) < cores ? (uint64_t)((quota + period - 1) / period) : cores;
 }
 
-/* A group's quota binds every group below it. A container mounts only the part of the tree from `top` down. */
-static int within_quotas(int cores, const char *root, const char *top, const char *mount, bool version_2) {
-    const Path group = own_group(root, version_2);
-    const size_t hidden = strcmp(top, "/") ? strlen(top) : 0;
-    Path below = path_of("%s", strncmp(group.text, top, hidden) ? "" : group.text + hidden);
-    for (char *end = below.text + strlen(below.text); end; end = strrchr(below.text, '/')) {
-        *end = '\0';
-        cores = within_quota(cores, path_of("%s%s%s", root, mount, below.text).text, version_2);
-    }
-    return cores;
+/* The number after `key` in a file of such lines, or 0. */
+static uint64_t listed_number(const char *folder, const char *name, const char *key) {
+    uint64_t number = 0;
+    FILE *file = fopen(path_of("%s/%s", folder, name).text, "re");
+    for (Path line; next_line(file, &line);)
+        if (!strncmp(line.text, key, strlen(key))) number = strtoull(line.text + strlen(key), NULL, 10);
+    if (file) fclose(file);
+    return number;
 }
 
-int linux_usable_cores(const char *root, const cpu_set_t *allowed, size_t size) {
-    int cores = physical_cores(root, allowed, size);
+/* Files that are cached but not in use count as used, and would be dropped. */
+static uint64_t within_memory_limit(uint64_t bytes, const char *group, bool version_2) {
+    const uint64_t limit = listed_number(group, version_2 ? "memory.max" : "memory.limit_in_bytes", "");
+    const uint64_t used = listed_number(group, version_2 ? "memory.current" : "memory.usage_in_bytes", "");
+    const uint64_t room =
+        limit + listed_number(group, "memory.stat", version_2 ? "inactive_file " : "total_inactive_file ");
+    return !limit ? bytes : room <= used ? 0 : room - used < bytes ? room - used : bytes;
+}
+
+/* A group's limit binds every group below it. A container mounts only the part of the tree from `top` down. */
+static uint64_t within_groups(uint64_t amount, const char *root, const char *controller, Limit *within) {
     FILE *mounts = fopen(path_of("%s/proc/self/mountinfo", root).text, "re");
     for (Path line, top, mount, type, options; next_line(mounts, &line);) {
         const char *filesystem = strstr(line.text, " - ");
@@ -92,11 +102,31 @@ int linux_usable_cores(const char *root, const cpu_set_t *allowed, size_t size) 
             sscanf(filesystem, " - %4095s %*s %4095s", type.text, options.text) != 2)
             continue;
         const bool version_2 = !strcmp(type.text, "cgroup2");
-        if (version_2 || (!strcmp(type.text, "cgroup") && lists_cpu(options.text)))
-            cores = within_quotas(cores, root, top.text, mount.text, version_2);
+        if (!version_2 && (strcmp(type.text, "cgroup") || !lists(options.text, controller))) continue;
+        const Path group = own_group(root, controller, version_2);
+        const size_t hidden = strcmp(top.text, "/") ? strlen(top.text) : 0;
+        Path below = path_of("%s", strncmp(group.text, top.text, hidden) ? "" : group.text + hidden);
+        for (char *end = below.text + strlen(below.text); end; end = strrchr(below.text, '/')) {
+            *end = '\0';
+            amount = within(amount, path_of("%s%s%s", root, mount.text, below.text).text, version_2);
+        }
     }
     if (mounts) fclose(mounts);
-    return cores > 1 ? cores : 1;
+    return amount;
+}
+
+int linux_usable_cores(const char *root, const cpu_set_t *allowed, size_t size) {
+    const uint64_t cores = within_groups((uint64_t)physical_cores(root, allowed, size), root, "cpu", within_quota);
+    return cores > 1 ? (int)cores : 1;
+}
+
+uint64_t linux_available_memory(const char *root) {
+    return within_groups(listed_number(root, "proc/meminfo", "MemAvailable:") << 10, root, "memory",
+                         within_memory_limit);
+}
+
+uint64_t os_available_memory(void) {
+    return linux_available_memory("");
 }
 
 int os_usable_cores(void) {

@@ -2,5 +2,7 @@
 #pragma once
 
 #include <sched.h>
+#include <stdint.h>
 
 int linux_usable_cores(const char *root, const cpu_set_t *allowed, size_t size);
+uint64_t linux_available_memory(const char *root);

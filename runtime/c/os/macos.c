@@ -19,6 +19,14 @@ int os_usable_cores(void) {
     return cores > 1 ? cores : 1;
 }
 
+/* The share of the memory that the system counts as free, which has no container to mind. */
+uint64_t os_available_memory(void) {
+    uint64_t all = 0;
+    size_t size = sizeof all;
+    return sysctlbyname("hw.memsize", &all, &size, NULL, 0) ? 0
+                                                            : all / 100 * (uint64_t)number("kern.memorystatus_level");
+}
+
 bool os_permit_amx(void) {
     return false;
 }

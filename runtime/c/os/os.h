@@ -28,7 +28,10 @@ typedef struct {
 typedef struct {
     void *opaque[5];
 } OsRecursiveLock;
+typedef OsLock OsSharedLock, OsSignal;
 #define OS_LOCK_INIT {0}
+#define OS_SHARED_LOCK_INIT {0}
+#define OS_SIGNAL_INIT {0}
 #else
 #include <pthread.h>
 #define OS_EXPORTED __attribute__((visibility("default")))
@@ -51,7 +54,11 @@ typedef struct {
 typedef char OsChar;
 typedef pthread_mutex_t OsLock;
 typedef pthread_mutex_t OsRecursiveLock;
+typedef pthread_rwlock_t OsSharedLock;
+typedef pthread_cond_t OsSignal;
 #define OS_LOCK_INIT PTHREAD_MUTEX_INITIALIZER
+#define OS_SHARED_LOCK_INIT PTHREAD_RWLOCK_INITIALIZER
+#define OS_SIGNAL_INIT PTHREAD_COND_INITIALIZER
 #endif
 
 #if defined(_WIN32) && !defined(__clang__) /* where plain `printf` means Microsoft's of 1998, which has no %zu */
@@ -98,6 +105,17 @@ void os_recursive_lock(OsRecursiveLock *lock);
 void os_recursive_unlock(OsRecursiveLock *lock);
 void os_recursive_destroy(OsRecursiveLock *lock);
 
+/* Held by any number of threads together, or by one `alone`. Start from OS_SHARED_LOCK_INIT. */
+void os_shared_lock(OsSharedLock *lock, bool alone);
+void os_shared_unlock(OsSharedLock *lock, bool alone);
+
+/* Let go of `lock` until the signal is given, `seconds` have passed, or for no reason. Start from OS_SIGNAL_INIT. */
+void os_wait(OsSignal *signal, OsLock *lock, double seconds);
+void os_wake_all(OsSignal *signal);
+
+/* On a thread that nobody joins. False if the system has none to give. */
+bool os_start_thread(void *(*work)(void *), void *job);
+
 /* Sleep as briefly as the system can. Unlike a yield, this lets a thread move here from another, busy core. */
 void os_nap(void);
 
@@ -111,6 +129,9 @@ double os_seconds(void);
 double os_thread_seconds(void);
 
 /* ---- Memory ---- */
+
+/* The bytes that this process could still take without swapping, within its container's limit. 0 if unknown. */
+uint64_t os_available_memory(void);
 
 /* Starts on a cache line. Only os_free_aligned may free it. */
 void *os_allocate_aligned(size_t bytes);

@@ -53,6 +53,38 @@ void os_recursive_destroy(OsRecursiveLock *lock) {
     pthread_mutex_destroy(lock);
 }
 
+void os_shared_lock(OsSharedLock *lock, bool alone) {
+    (alone ? pthread_rwlock_wrlock : pthread_rwlock_rdlock)(lock);
+}
+
+void os_shared_unlock(OsSharedLock *lock, bool alone) {
+    (void)alone;
+    pthread_rwlock_unlock(lock);
+}
+
+void os_wait(OsSignal *signal, OsLock *lock, double seconds) {
+    struct timespec end;
+    clock_gettime(CLOCK_REALTIME, &end);
+    const long long nanoseconds = end.tv_nsec + (long long)(seconds * 1e9);
+    end.tv_sec += nanoseconds / 1000000000, end.tv_nsec = nanoseconds % 1000000000;
+    pthread_cond_timedwait(signal, lock, &end);
+}
+
+void os_wake_all(OsSignal *signal) {
+    pthread_cond_broadcast(signal);
+}
+
+bool os_start_thread(void *(*work)(void *), void *job) {
+    pthread_t thread;
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_attr_setstacksize(&attributes, 4 << 20); /* macOS and musl would give far less than a main thread has */
+    const bool started = !pthread_create(&thread, &attributes, work, job);
+    pthread_attr_destroy(&attributes);
+    return started;
+}
+
 void os_nap(void) {
     nanosleep(&(struct timespec){.tv_nsec = 50000}, NULL);
 }

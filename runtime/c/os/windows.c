@@ -133,6 +133,34 @@ void os_recursive_destroy(OsRecursiveLock *lock) {
     DeleteCriticalSection((CRITICAL_SECTION *)lock);
 }
 
+void os_shared_lock(OsSharedLock *lock, bool alone) {
+    (alone ? AcquireSRWLockExclusive : AcquireSRWLockShared)((SRWLOCK *)lock);
+}
+
+void os_shared_unlock(OsSharedLock *lock, bool alone) {
+    (alone ? ReleaseSRWLockExclusive : ReleaseSRWLockShared)((SRWLOCK *)lock);
+}
+
+void os_wait(OsSignal *signal, OsLock *lock, double seconds) {
+    SleepConditionVariableSRW((CONDITION_VARIABLE *)signal, (SRWLOCK *)lock, (DWORD)(seconds * 1000) + 1, 0);
+}
+
+void os_wake_all(OsSignal *signal) {
+    WakeAllConditionVariable((CONDITION_VARIABLE *)signal);
+}
+
+/* On 64 bits the two kinds of function are called alike, and the result is not used. */
+bool os_start_thread(void *(*work)(void *), void *job) {
+    const HANDLE thread = CreateThread(NULL, 4 << 20, (LPTHREAD_START_ROUTINE)(void (*)(void))work, job,
+                                       STACK_SIZE_PARAM_IS_A_RESERVATION, NULL);
+    return thread && CloseHandle(thread);
+}
+
+uint64_t os_available_memory(void) {
+    MEMORYSTATUSEX status = {.dwLength = sizeof status};
+    return GlobalMemoryStatusEx(&status) ? status.ullAvailPhys : 0;
+}
+
 /* Sleep(1) would last until the next tick, up to 16 ms. */
 void os_nap(void) {
     const DWORD high_resolution = 2; /* from Windows 10 1803 on */
@@ -290,7 +318,18 @@ bool os_replace_file(const char *path, const void *data, size_t size) {
     return false;
 }
 
-void *os_load_library(const char *path, Path *reason) {
+static void look_for_library(const char *folder, void *untyped) {
+    Path *library = untyped;
+    const Path candidate = path_of("%s/%s", folder, library->text);
+    const bool absolute = *folder == '/' || strchr(folder, ':');
+    if (absolute && !strpbrk(library->text, OS_SEPARATORS) && os_kind_of(candidate.text) == OS_FILE)
+        *library = candidate;
+}
+
+void *os_load_library(const char *name, Path *reason) {
+    Path found = path_of("%s", name); /* the system's safe search leaves out PATH, where NVIDIA's archives are put */
+    if (!os_library_is_loaded(name)) os_list_library_folders(look_for_library, &found);
+    const char *path = found.text;
     DWORD mode;
     SetThreadErrorMode(SEM_FAILCRITICALERRORS, &mode); /* or a damaged library would open a dialog */
     /* What a library needs is looked for beside it first. A bare name is never looked for in the working folder. */

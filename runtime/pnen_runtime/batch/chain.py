@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..pixels.conversion import from_float, to_float
 
 if TYPE_CHECKING:
-    from ..running.engine import Engine
+    from ..engine import Engine
 
 Progress = Callable[[int, int], None]
 
@@ -30,7 +30,7 @@ class ChainSpec:
 
     def digest(self) -> str:
         """It differs where the weights do."""
-        from ..exports.export_files import open_export
+        from ..exports.finding import open_export
 
         return hashlib.sha256(repr([open_export(source).manifest for source in self.sources]).encode()).hexdigest()
 

@@ -11,7 +11,7 @@ from click import UsageError
 from .console import log
 
 if TYPE_CHECKING:
-    from ..exports.export_files import Export
+    from ..exports.finding import Export
 
 
 class Models:
@@ -34,7 +34,7 @@ class Models:
 
     @cached_property
     def _exports(self) -> list["Export"]:
-        from ..exports.export_files import open_export
+        from ..exports.finding import open_export
 
         return [open_export(source) for source in self.sources]
 
@@ -52,7 +52,7 @@ class Models:
 
     def effects(self, strength: float, wrap: bool) -> list[dict[str, Any]]:
         """The keywords for each. The strength is for those that have one, and must suit them."""
-        from ..running.strength import check_strength
+        from ..tiles import check_strength
 
         takers = [export for export in self._exports if export.manifest.model.strength] or self._exports
         for export in takers:

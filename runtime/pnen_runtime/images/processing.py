@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..pixels.conversion import from_float, to_float
-from ..pixels.transparency import backdrop_of, fill_hidden
+from ..tiles import continued
 from .colour import is_linear
 from .picture import Picture
 from .quality import mean_square_change
@@ -99,8 +99,7 @@ def _fill(values: NDArray[np.float32], holes: NDArray[np.bool_], known: Any) -> 
     values[holes] = 0.5
     for channel in range(values.shape[2]):
         plane = values[..., channel]
-        if (backdrop := backdrop_of(np.dstack([plane, known[..., channel]]))) is not None:
-            fill_hidden(plane[None], ~holes[..., channel], backdrop)
+        np.copyto(plane, continued(plane, known[..., channel]), where=holes[..., channel])
 
 
 def _parts(picture: Picture) -> list[Picture]:

@@ -11,9 +11,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import checked
 from ..atomic import atomic_write
 from ..errors import PnenError, first_line
-from ..running.arrays import checked
 from . import formats
 from .fitting import fit
 from .formats import Format

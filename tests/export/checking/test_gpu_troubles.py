@@ -12,8 +12,8 @@ from pnen_export.cli.export import main as export
 from pnen_export.cli.info import main as info
 from pnen_export.plans import PlanOptions, compiler
 from pnen_runtime import PnenError
-from pnen_runtime.backends.base import OutOfMemory
-from pnen_runtime.backends.gpu import Gpu
+from pnen_runtime.errors import OutOfMemory
+from pnen_runtime.tensorrt.gpu import Gpu
 
 
 @pytest.mark.parametrize(

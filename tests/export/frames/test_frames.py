@@ -23,8 +23,7 @@ from pnen_runtime import load
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.exports.spec import ModelSpec, Strength
 from pnen_runtime.pixels.conversion import from_float
-from pnen_runtime.running.arrays import run_tiled
-from pnen_runtime.running.strength import one_pass
+from pnen_runtime.tiles import run_tiled
 
 
 def pixels(*shape):
@@ -54,8 +53,13 @@ def test_the_graph_has_the_promised_interface_and_is_gated_at_both_ends_of_the_s
 )
 def test_a_batch_gets_the_pixels_that_the_runtime_computes(exported, mixes, high, strength):
     spec = replace(read_manifest(exported / "tiny.json").model, strength=Strength(0.25, high, 0.7, mixes))
-    network = one_pass(open_graph(exported / "tiny.json", "tiny.onnx").run, spec, strength)
-    expected = np.stack([run_tiled(network, spec, image, 1 << 20) for image in pixels(2, 19, 30, 3)])
+    network = open_graph(exported / "tiny.json", "tiny.onnx").run
+    expected = np.stack(
+        [
+            run_tiled(network, spec, image, 1 << 20, strength=strength, last_pass_only=True)
+            for image in pixels(2, 19, 30, 3)
+        ]
+    )
     result = run(for_frames((exported / "tiny.onnx").read_bytes(), spec), pixels(2, 19, 30, 3), strength=strength)
     assert np.abs(result.astype(int) - expected).max() <= 1 and (result != expected).mean() < 0.002
 

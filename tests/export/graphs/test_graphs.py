@@ -11,10 +11,10 @@ from tiny import lively, noise, open_graph
 from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_export.graphs.kernels import KernelWriter
 from pnen_export.graphs.writer import GraphWriter
+from pnen_export.sources.onnx_session import add_kernels, onnxruntime
 from pnen_export.sources.tracing import trace
-from pnen_runtime.backends.base import Unavailable
-from pnen_runtime.backends.cpu import add_kernels, probe_kernels
-from pnen_runtime.backends.session import onnxruntime
+from pnen_runtime.backends import probe_kernels
+from pnen_runtime.errors import Unavailable
 from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.metrics import psnr

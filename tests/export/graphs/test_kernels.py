@@ -13,9 +13,9 @@ from tiny import lively
 
 from pnen_calibration.samples import photo
 from pnen_calibration.winograd import convolve_in_bf16
+from pnen_export.package.weights import with_weights
 from pnen_runtime import load
-from pnen_runtime.exports.export_files import open_export
-from pnen_runtime.exports.weights import with_weights
+from pnen_runtime.exports.finding import open_export
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import load_checkpoint
 from pnen_training.data.tasks import Task

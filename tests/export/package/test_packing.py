@@ -14,9 +14,9 @@ from tiny import contents, noise, planes
 from pnen_export.cli import info
 from pnen_export.cli.export import main as export
 from pnen_export.package.packing import pack
+from pnen_export.package.weights import with_weights
 from pnen_runtime import PnenError, load
 from pnen_runtime.exports.manifest import read_manifest
-from pnen_runtime.exports.weights import with_weights
 from pnen_runtime.pixels.metrics import psnr
 
 SAMPLE = Path(__file__).parents[2] / "formats" / "v2"

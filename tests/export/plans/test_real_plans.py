@@ -12,12 +12,11 @@ from pnen_export import plans
 from pnen_export.cli.export import main
 from pnen_export.package.staging import stage
 from pnen_export.plans import PlanOptions, compiler, sizing, with_plan
-from pnen_runtime import PnenError, load
-from pnen_runtime.backends import tensorrt
-from pnen_runtime.backends.base import Unavailable
-from pnen_runtime.backends.gpu import Gpu
+from pnen_runtime import PnenError, load, tensorrt
+from pnen_runtime.errors import Unavailable
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.images import write_image
+from pnen_runtime.tensorrt.gpu import Gpu
 from pnen_training import save_checkpoint
 from pnen_training.choices import ARCHITECTURES
 

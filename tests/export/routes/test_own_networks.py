@@ -15,8 +15,7 @@ from pnen_export.checking import ordering
 from pnen_export.cli.export import main
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.running.arrays import run_tiled
-from pnen_runtime.running.tiling import FEATHER
+from pnen_runtime.tiles import FEATHER, run_tiled
 from pnen_training import save_checkpoint
 
 pytestmark = pytest.mark.usefixtures("elsewhere")

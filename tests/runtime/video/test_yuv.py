@@ -2,7 +2,6 @@ from unittest import mock
 
 import av
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -26,12 +25,12 @@ def test_our_loops_and_swscale_agree_both_ways(columns, rows, matrix, levels):
     def packed():
         return Packer("yuv420p", matrix, levels)(pixels, blank(2 * columns, 2 * rows, matrix, levels))
 
-    if not yuv.is_usual(frame := packed()):
-        pytest.skip("needs libpnen and AVX2")
+    frame = packed()
+    assert yuv.is_usual(frame)
     ours = Unpacker(frame)(frame).astype(int)
     assert_allclose(ours, pixels, atol=3)
     if min(columns, rows) >= 4:  # swscale's filters do not fit into less
-        with mock.patch.object(yuv, "native_loops", lambda: None):
+        with mock.patch.object(yuv, "is_usual", lambda _: False):
             assert_allclose(packed().to_ndarray(), frame.to_ndarray().astype(int), atol=1)
             assert_allclose(
                 Unpacker(frame)(frame), ours, atol=2

@@ -13,6 +13,7 @@ from typing import Any
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from pnen_runtime.arrays import all_finite
 from pnen_runtime.cache import trim_cache
 from pnen_runtime.errors import PnenError
 from pnen_runtime.hardware import usable_cores
@@ -20,7 +21,6 @@ from pnen_runtime.images import read_image
 from pnen_runtime.images.processing import is_plain, nominal_colours
 from pnen_runtime.images.tones.ranges import find_range, shared_range
 from pnen_runtime.pixels.conversion import with_channels
-from pnen_runtime.running.arrays import all_finite
 
 from .folders import Source
 from .tasks import Task

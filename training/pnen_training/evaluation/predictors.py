@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.running.arrays import run_tiled
-from pnen_runtime.running.strength import with_strength
+from pnen_runtime.tiles import run_tiled
 
 from ..data.tasks import Task
 from ..models.base import Model
@@ -63,7 +62,7 @@ def predictor(model: Model, scope: str, task: Task | None = None, strength: floa
     def whole(image: NDArray[np.float32]) -> NDArray[np.float32]:
         model.set_scope("window" if scope == "window" else "global")
         spec = whole_spec(model, task)
-        return run_tiled(with_strength(partial(run_batch, model), spec, strength), spec, image, MAX_PIXELS)
+        return run_tiled(partial(run_batch, model), spec, image, MAX_PIXELS, strength=strength)
 
     if scope != "patches":
         return whole

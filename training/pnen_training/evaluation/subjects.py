@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import pnen_runtime
 from pnen_runtime.converting import as_export
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.export_files import open_export
-from pnen_runtime.running.strength import check_strength
+from pnen_runtime.exports.finding import open_export
+from pnen_runtime.tiles import check_strength
 
 from ..data.tasks import Task
 from .authors_method import Predictor, by_patches

@@ -16,7 +16,7 @@ import pnen_runtime
 from pnen_runtime.cache import trim_cache
 from pnen_runtime.converting import as_export, digest_of
 from pnen_runtime.errors import PnenError
-from pnen_runtime.exports.export_files import open_export
+from pnen_runtime.exports.finding import open_export
 
 from ..data.pairs import Pair
 from ..data.teachers.cache import teach

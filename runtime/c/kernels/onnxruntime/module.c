@@ -9,9 +9,8 @@
 OS_EXPORTED void *RegisterCustomOps(void *session_options, const void *api_base);
 /* A host that runs them in BF16 calls this before each run. */
 OS_EXPORTED void pnen_ops_expect(const float *planes, size_t count, size_t height, size_t width);
-/* For pnen_runtime alone. */
+/* pnen_kernels_probe, for a host that asks first whether they run here. */
 OS_EXPORTED int pnen_ops_probe(bool bf16, const char **text);
-OS_EXPORTED int pnen_ops_must_race(void);
 
 enum { ENTRY = 8 };
 
@@ -37,8 +36,4 @@ void pnen_ops_expect(const float *planes, size_t count, size_t height, size_t wi
 
 int pnen_ops_probe(bool bf16, const char **text) {
     return pnen_kernels_probe(bf16, text);
-}
-
-int pnen_ops_must_race(void) {
-    return pnen_kernels_must_race();
 }

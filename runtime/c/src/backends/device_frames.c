@@ -1,5 +1,7 @@
 #include "device_frames.h"
 
+#include <stdlib.h>
+
 enum { OUT_OF_MEMORY = 2 }; /* CUresult */
 
 /* NVIDIA's driver, which needs no toolkit. With unified addressing, a CUdeviceptr is passed as a pointer is. */
@@ -51,18 +53,27 @@ static pnen_status leave_context(pnen_status status) {
     return status;
 }
 
-static pnen_status allocate(DeviceFrames *frames) {
+typedef struct {
+    OrtSession *session;
+    void *context; /* the GPU's primary one, which onnxruntime uses too; null until it is retained */
+    int device;
+    OrtMemory *memory;
+    size_t input_size, output_size;
+    void *source, *target, *strength; /* on the GPU */
     void *pinned;
-    CALL(cuMemAlloc_v2, &frames->on_gpu.input, frames->input_size);
-    CALL(cuMemAlloc_v2, &frames->on_gpu.output, frames->output_size);
-    CALL(cuMemAlloc_v2, &frames->on_gpu.strength, sizeof(float));
-    CALL(cuMemAllocHost_v2, &pinned, frames->input_size + frames->output_size);
-    frames->input = pinned, frames->output = frames->input + frames->input_size;
+    bool has_strength;
+    const Frame *frame; /* that is under way */
+} DeviceFrames;
+
+static pnen_status allocate(DeviceFrames *frames) {
+    CALL(cuMemAlloc_v2, &frames->source, frames->input_size);
+    CALL(cuMemAlloc_v2, &frames->target, frames->output_size);
+    CALL(cuMemAlloc_v2, &frames->strength, sizeof(float));
+    CALL(cuMemAllocHost_v2, &frames->pinned, frames->input_size + frames->output_size);
     return PNEN_OK;
 }
 
-pnen_status open_device_frames(DeviceFrames *frames, size_t input_size, size_t output_size) {
-    frames->input_size = input_size, frames->output_size = output_size;
+static pnen_status open_buffers(DeviceFrames *frames) {
     TRY(load_driver());
     TRY(checked(ort.CreateMemoryInfo("Cuda", ORT_DEVICE_ALLOCATOR, 0, ORT_DEFAULT_MEMORY, &frames->memory)));
     CALL(cuDeviceGet, &frames->device, 0);
@@ -71,33 +82,57 @@ pnen_status open_device_frames(DeviceFrames *frames, size_t input_size, size_t o
     return leave_context(allocate(frames));
 }
 
-void close_device_frames(DeviceFrames *frames) {
+static void close_frames(Backend *backend) {
+    DeviceFrames *frames = backend->handle;
+    ort.ReleaseSession(frames->session);
     if (frames->context && !driver.cuCtxPushCurrent_v2(frames->context)) {
-        void *const buffers[] = {frames->on_gpu.input, frames->on_gpu.output, frames->on_gpu.strength};
+        void *const buffers[] = {frames->source, frames->target, frames->strength};
         for (size_t i = 0; i < COUNT(buffers); i++)
             if (buffers[i]) driver.cuMemFree_v2(buffers[i]);
-        if (frames->input) driver.cuMemFreeHost(frames->input);
+        if (frames->pinned) driver.cuMemFreeHost(frames->pinned);
         leave_context(PNEN_OK);
     }
     if (frames->context) driver.cuDevicePrimaryCtxRelease_v2(frames->device);
     if (frames->memory) ort.ReleaseMemoryInfo(frames->memory);
-    *frames = (DeviceFrames){0};
+    free(frames);
 }
 
-/* onnxruntime computes on a stream of its own, and waits for that before it returns. */
-static pnen_status run_in_context(DeviceFrames *frames, Backend *backend, const Manifest *manifest, FrameTensors ends,
-                                  void *stream) {
-    CALL(cuMemcpyHtoDAsync_v2, frames->on_gpu.strength, ends.strength, sizeof(float), stream);
-    CALL(cuMemcpyAsync, frames->on_gpu.input, ends.input, frames->input_size, stream);
+/* Between two addresses, which are pinned or on the GPU. onnxruntime computes on a stream of its own, and waits for
+ * that before it returns. */
+static pnen_status compute(void *untyped, FrameBuffers ends) {
+    DeviceFrames *frames = untyped;
+    void *stream = frames->frame->stream;
+    CALL(cuMemcpyHtoDAsync_v2, frames->strength, &frames->frame->strength, sizeof(float), stream);
+    CALL(cuMemcpyAsync, frames->source, ends.source, frames->input_size, stream);
     CALL(cuStreamSynchronize, stream);
-    TRY(run_frame_tensors(backend, manifest, frames->memory, frames->on_gpu));
-    CALL(cuMemcpyAsync, ends.output, frames->on_gpu.output, frames->output_size, stream);
+    TRY(run_frame_tensors(frames->session, frames->memory, frames->frame,
+                          (FrameBuffers){frames->source, frames->target},
+                          frames->has_strength ? frames->strength : NULL));
+    CALL(cuMemcpyAsync, ends.target, frames->target, frames->output_size, stream);
     CALL(cuStreamSynchronize, stream);
     return PNEN_OK;
 }
 
-pnen_status run_device_frame(DeviceFrames *frames, Backend *backend, const Manifest *manifest, FrameTensors ends,
-                             void *stream) {
+static pnen_status run_on_frame(Backend *backend, const Frame *frame) {
+    DeviceFrames *frames = backend->handle;
+    const FrameBuffers pinned = {frames->pinned, (uint8_t *)frames->pinned + frames->input_size};
+    frames->frame = frame;
     CALL(cuCtxPushCurrent_v2, frames->context);
-    return leave_context(run_in_context(frames, backend, manifest, ends, stream));
+    return leave_context(
+        through_buffers(frame, frame->on_device ? (FrameBuffers){NULL, NULL} : pinned, compute, frames));
+}
+
+pnen_status add_device_frames(Backend *backend, const Frames *size) {
+    static const BackendKind kind = {NULL, run_on_frame, close_frames};
+    const ModelSpec *spec = &backend->spec;
+    const size_t bytes = size->width * size->height * spec->channels;
+    DeviceFrames *frames = malloc(sizeof *frames);
+    if (!frames) return out_of_memory();
+    *frames = (DeviceFrames){backend->handle, .input_size = bytes, .output_size = bytes * spec->scale * spec->scale,
+                             .has_strength = has_strength(spec)};
+    backend->kind = &kind, backend->handle = frames;
+    const bool alone = begin_work(backend);
+    const pnen_status status = open_buffers(frames);
+    end_work(backend, alone);
+    return status;
 }

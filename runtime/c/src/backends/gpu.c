@@ -45,6 +45,22 @@ pnen_status find_gpu(Gpu *gpu) {
     return PNEN_OK;
 }
 
+OsSharedLock nvidia_device = OS_SHARED_LOCK_INIT;
+
+pnen_status check_builder(const char *builder, const Gpu *gpu) {
+    if (is_before_turing(gpu))
+        return fail(PNEN_ERROR_BACKEND,
+                    "%s needs a Turing GPU (compute capability 7.5) or later, and this is %s (%d.%d)",
+                    product_of(builder), gpu->name, gpu->major, gpu->minor);
+    const bool for_rtx =
+        gpu->major < 9 ? gpu->major == 7 || gpu->minor != 7 : gpu->major >= 12; /* 8.7 is Jetson Orin */
+    if (!same(builder, "rtx") || for_rtx) return PNEN_OK;
+    return fail(PNEN_ERROR_UNAVAILABLE,
+                "TensorRT-RTX has no code for %s (compute capability %d.%d), whose plans need TensorRT itself: install "
+                "pnen with the extra [gpu], and export with --builder tensorrt",
+                gpu->name, gpu->major, gpu->minor);
+}
+
 #define OTHER_PACKAGES "install the CUDA 12 packages (docs/gpu.md)"
 
 pnen_status check_cuda(const char *user, int major, const Gpu *gpu) {

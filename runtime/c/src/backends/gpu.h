@@ -1,7 +1,7 @@
 /* The first visible NVIDIA GPU, and NVIDIA's libraries where pip put them. */
 #pragma once
 
-#include "basics.h"
+#include "base/basics.h"
 #include "os.h"
 #include "pnen.h"
 
@@ -12,6 +12,17 @@ typedef struct {
 } Gpu;
 
 pnen_status find_gpu(Gpu *gpu);
+
+/* onnxruntime captures a CUDA graph in global mode, and fails if any other thread allocates or synchronises meanwhile.
+ * So all work on the GPU shares this lock, and the calls that may capture hold it alone. */
+extern OsSharedLock nvidia_device;
+
+/* Refuse a GPU that the plans' `builder`, "tensorrt" or "rtx", has no code for. */
+pnen_status check_builder(const char *builder, const Gpu *gpu);
+
+static inline const char *product_of(const char *builder) {
+    return same(builder, "rtx") ? "TensorRT-RTX" : "TensorRT";
+}
 
 /* Refuse a driver or GPU that `user`, built with this CUDA, would fail on without saying why. 0 is unknown. */
 pnen_status check_cuda(const char *user, int major, const Gpu *gpu);

@@ -3,7 +3,8 @@
 #include <ctype.h>
 #include <stdio.h>
 
-#include "locations.h"
+#include "base/locations.h"
+#include "host.h"
 
 Onnxruntime ort;
 
@@ -40,7 +41,8 @@ static bool means_out_of_memory(const char *message) {
 
 pnen_status checked(OrtStatus *result) {
     if (!result) return PNEN_OK;
-    const char *message = ort.GetErrorMessage(result);
+    const char *message = ort.GetErrorMessage(result), *cause = strstr(message, "[ONNXRuntimeError]");
+    if (cause) message = cause; /* before it stands only a place in its source */
     pnen_status status = means_out_of_memory(message) || means_out_of_memory(logged_error)
                              ? out_of_memory()
                              : fail(PNEN_ERROR_BACKEND, "%.*s", first_line(message), message);
@@ -49,7 +51,7 @@ pnen_status checked(OrtStatus *result) {
 }
 
 static pnen_status find_base(void) {
-    const Path path = locate_onnxruntime();
+    const Path path = locate_onnxruntime(host_package("onnxruntime").text);
     Path reason;
     void *library = os_load_library(path.text, &reason);
     if (!library && same(path.text, OS_ONNXRUNTIME) && !*os_setting("PNEN_ONNXRUNTIME").text)

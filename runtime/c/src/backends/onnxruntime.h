@@ -1,8 +1,8 @@
 /* onnxruntime, loaded once for the life of the process. */
 #pragma once
 
-#include "error.h"
-#include "files.h"
+#include "base/error.h"
+#include "base/files.h"
 #include "ort_abi.h"
 
 typedef struct {

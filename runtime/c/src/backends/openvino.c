@@ -1,9 +1,10 @@
 /* OpenVINO on the CPU, through its onnxruntime plugin or the provider built into onnxruntime-openvino. */
 #include <stdio.h>
 
-#include "hardware.h"
+#include "base/hardware.h"
 #include "plugins.h"
 #include "providers.h"
+#include "session.h"
 
 #define PROVIDER "OpenVINOExecutionProvider"
 
@@ -46,15 +47,22 @@ static pnen_status configure(OrtOptions *options, const Job *job) {
     return checked(ort.SessionOptionsAppendExecutionProvider_OpenVINO_V2(options, keys, values, 2));
 }
 
+pnen_status probe_openvino(Path *description) {
+    const OrtDevice *device;
+    TRY(load_onnxruntime());
+    *description = path_of("OpenVINO on %s, %s BF16", os_cpu_model().text, cpu_has_bf16() ? "with" : "without");
+    return find_device(&device);
+}
+
 pnen_status open_openvino(const Job *job, Backend *backend) {
     if (same(job->variant->precision, "bf16") && !cpu_has_bf16())
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has no BF16");
     if (same(job->variant->precision, "int8") && !cpu_has_vnni())
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has no VNNI, and without it OpenVINO's INT8 products overflow");
-    if (same(job->variant->precision, "int8") && cpu_has_amx())
+    if (same(job->variant->precision, "int8") && cpu_has_amx()) /* openvinotoolkit/openvino#37577 */
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has AMX, where OpenVINO's INT8 gives wrong results or crashes");
-    const OrtDevice *device;
-    TRY(load_onnxruntime());
-    TRY(find_device(&device));
+    Path unused;
+    TRY(probe_openvino(&unused));
+    backend->stoppable = true;
     return open_graph(job, configure, backend);
 }

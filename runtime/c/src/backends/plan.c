@@ -3,11 +3,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "error.h"
-#include "files.h"
-#include "protobuf.h"
+#include "base/error.h"
+#include "base/files.h"
+#include "export/protobuf.h"
 
-enum { AMPERE = 8 };
+enum { AMPERE = 8, BLACKWELL = 12 };
 
 /* Field numbers and enumerators of onnx.proto. */
 enum { MODEL_IR_VERSION = 1, MODEL_GRAPH = 7, MODEL_OPSET = 8, OPSET_DOMAIN = 1, OPSET_VERSION = 2 };
@@ -32,19 +32,33 @@ static Path export_name(const Plan *plan) {
     return same(file_suffix(stem.text), ".frames") ? without_suffix(stem.text) : stem;
 }
 
-pnen_status check_plan(const Plan *plan, int tensorrt, const Gpu *gpu) {
-    int major = 0, minor = 0, patch = 0; /* a fourth number, the build, is not in TensorRT's own figure */
-    sscanf(plan->tensorrt, "%4d.%2d.%2d", &major, &minor, &patch);
-    int built = major * 10000 + minor * 100 + patch;
-    Path rebuild = path_of("rebuild it with pnen-export --from %s.json", export_name(plan).text);
-    if (plan->version_compatible ? tensorrt < built : tensorrt != built)
-        return fail(PNEN_ERROR_MODEL, "%s was built with TensorRT %s, and this is " VERSION_FORMAT "; %s",
-                    plan->file.name, plan->tensorrt, VERSION_PARTS(tensorrt), rebuild.text);
-    Path capability = path_of("%d.%d", gpu->major, gpu->minor);
-    if (plan->hardware_compatible ? gpu->major < AMPERE : !same(capability.text, plan->compute_capability))
-        return fail(PNEN_ERROR_MODEL, "%s was built for %s (compute capability %s), and this is %s (%s); %s",
-                    plan->file.name, plan->gpu, plan->compute_capability, gpu->name, capability.text, rebuild.text);
-    return PNEN_OK;
+/* As strcmp, on as many numbers as `here` has. */
+static long compare_versions(const char *here, const char *built) {
+    long difference = 0;
+    for (char *end; *here && !difference; here += *here == '.', built += *built == '.') {
+        const long own = strtol(here, &end, 10);
+        here = end + strcspn(end, ".");
+        const long other = strtol(built, &end, 10);
+        built = end + strcspn(end, ".");
+        difference = (own > other) - (own < other);
+    }
+    return difference;
+}
+
+static bool runs_on(const Plan *plan, const Gpu *gpu) {
+    if (plan->hardware_compatible && gpu->major >= (same(plan->builder, "rtx") ? BLACKWELL : AMPERE)) return true;
+    return strstr(path_of(" %s ", plan->compute_capability).text, path_of(" %d.%d ", gpu->major, gpu->minor).text);
+}
+
+pnen_status check_plan(const Plan *plan, const char *version, const Gpu *gpu) {
+    const Path rebuild = path_of("rebuild it with pnen-export --from %s.json", export_name(plan).text);
+    const long age = compare_versions(version, plan->tensorrt);
+    if (plan->version_compatible ? age < 0 : age != 0)
+        return fail(PNEN_ERROR_MODEL, "%s was built with %s %s, and this is %s; %s", plan->file.name,
+                    product_of(plan->builder), plan->tensorrt, version, rebuild.text);
+    if (runs_on(plan, gpu)) return PNEN_OK;
+    return fail(PNEN_ERROR_MODEL, "%s was built for %s (compute capability %s), and this is %s (%d.%d); %s",
+                plan->file.name, plan->gpu, plan->compute_capability, gpu->name, gpu->major, gpu->minor, rebuild.text);
 }
 
 pnen_status check_provider(int linked, int tensorrt) {
@@ -114,7 +128,7 @@ pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, B
     Message graph = {0}, model = {0};
     put_message(&graph, GRAPH_NODE, context_node(plan, takes_strength));
     put_text(&graph, GRAPH_NAME, "pnen");
-    put_message(&graph, GRAPH_INPUT, image_value(INPUT_NAME, spec->channels, 1, frames));
+    put_message(&graph, GRAPH_INPUT, image_value(INPUT_NAME, input_channels(spec), 1, frames));
     if (takes_strength) put_message(&graph, GRAPH_INPUT, tensor_value(STRENGTH_NAME, IS_FLOAT, (size_t[]){1}, 1));
     put_message(&graph, GRAPH_OUTPUT, image_value(OUTPUT_NAME, spec->channels, spec->scale, frames));
     put_number(&model, MODEL_IR_VERSION, 8);

@@ -1,5 +1,7 @@
 #include "plugins.h"
 
+#include "host.h"
+
 static const OrtDevice *first_device(const Plugin *plugin) {
     const OrtDevice *const *devices;
     size_t count;
@@ -12,6 +14,7 @@ static const OrtDevice *first_device(const Plugin *plugin) {
 
 static pnen_status register_plugin(Plugin *plugin) {
     Path library = os_setting(plugin->setting);
+    if (!*library.text) library = find_in(host_package(plugin->folder).text, plugin->file);
     if (!*library.text) library = find_in(ort.packages.text, path_of("%s/%s", plugin->folder, plugin->file).text);
     if (!*library.text) library = find_in(ort.folder.text, plugin->file);
     if (!*library.text) return fail(PNEN_ERROR_UNAVAILABLE, "%s is not installed", plugin->package);
@@ -27,7 +30,11 @@ pnen_status find_plugin_device(Plugin *plugin, const OrtDevice **device) {
     *device = NULL;
     TRY(load_onnxruntime());
     os_lock(&registry);
-    const pnen_status status = plugin->registered || first_device(plugin) ? PNEN_OK : register_plugin(plugin);
+    const bool fresh = !plugin->registered && !first_device(plugin);
+    pnen_status status = fresh ? register_plugin(plugin) : PNEN_OK;
+    if (fresh && !status && !first_device(plugin) && plugin->remedy && plugin->remedy() &&
+        !checked(ort.UnregisterExecutionProviderLibrary(ort.env, plugin->name)))
+        status = register_plugin(plugin);
     *device = first_device(plugin);
     os_unlock(&registry);
     return status;

@@ -5,12 +5,13 @@
 
 typedef struct {
     const char *provider;
-    const char *name; /* to register it under */
-    const char *package;                   /* as pip names it */
-    const char *folder, *file;             /* of its library, under site-packages */
-    const char *setting;                   /* the variable that names that library instead */
-    bool (*suits)(const OrtDevice *);      /* or null, if any of its devices will do */
-    pnen_status (*prepare)(const char *);  /* is given the library's folder before that loads; or null */
+    const char *name;                     /* to register it under */
+    const char *package;                  /* as pip names it */
+    const char *folder, *file;            /* of its library, under site-packages */
+    const char *setting;                  /* the variable that names that library instead */
+    bool (*suits)(const OrtDevice *);     /* or null, if any of its devices will do */
+    pnen_status (*prepare)(const char *); /* is given the library's folder before that loads; or null */
+    bool (*remedy)(void);                 /* if it offers no device: whether a second try may differ; or null */
     bool registered;
 } Plugin;
 

@@ -2,14 +2,12 @@
 
 #include <stdio.h>
 
+#include "base/locations.h"
 #include "gpu.h"
-#include "locations.h"
 #include "plugins.h"
 
 #define FOLDER "onnxruntime_ep_nv_tensorrt_rtx"
 #define RUNTIME OS_TENSORRT_LIBRARY("tensorrt_rtx") "1*"
-
-enum { BLACKWELL = 12 };
 
 /* Of the TensorRT-RTX that the plug-in brought, or empty if the program around us registered that. */
 static char version[WORD_SIZE];
@@ -46,44 +44,28 @@ static Plugin plugin = {
     .prepare = load_libraries,
 };
 
-static bool runs_on(const Plan *plan, const Gpu *gpu) {
-    return (plan->hardware_compatible && gpu->major >= BLACKWELL) ||
-           strstr(path_of(" %s ", plan->compute_capability).text, path_of(" %d.%d ", gpu->major, gpu->minor).text);
-}
-
 static pnen_status find_device(const OrtDevice **device) {
     if (find_plugin_device(&plugin, device)) return PNEN_ERROR_BACKEND; /* whoever has the GPU expects it to run */
     return *device ? PNEN_OK : fail(PNEN_ERROR_BACKEND, "%s offers no device for this GPU", plugin.package);
 }
 
-pnen_status check_rtx_plan(const Plan *plan) {
-    const char *name = plan->file.name;
-    const Path rebuild = path_of("rebuild it with pnen-export --from %s.json", without_suffix(name).text);
+pnen_status find_rtx(Path *found) {
     const OrtDevice *device;
-    Gpu gpu;
-    pnen_status status = find_gpu(&gpu);
-    if (!status && !runs_on(plan, &gpu))
-        return fail(PNEN_ERROR_MODEL, "%s was built for %s (compute capability %s), and this is %s (%d.%d); %s", name,
-                    plan->gpu, plan->compute_capability, gpu.name, gpu.major, gpu.minor, rebuild.text);
-    if (!status) status = find_device(&device);
-    if (*version && !same(version, plan->tensorrt))
-        return fail(PNEN_ERROR_MODEL, "%s was built with TensorRT-RTX %s, and %s has %s; install that, and %s", name,
-                    plan->tensorrt, plugin.package, version, rebuild.text);
-    return status ? fail(status, "%s, a TensorRT-RTX plan, cannot run: %s", name, pnen_last_error()) : PNEN_OK;
+    TRY(find_device(&device));
+    *found = path_of("%s", version);
+    return PNEN_OK;
 }
 
 pnen_status configure_rtx(OrtOptions *options, const Job *job) {
     const OrtDevice *device;
     TRY(find_device(&device));
     const Manifest *manifest = job->manifest;
-    const Plan *plan = job->variant->frames ? &manifest->frames.plan : &manifest->plan;
+    const Plan *plan = plan_of(manifest, job->variant);
     /* It keeps the kernels that it compiles under the name of the node, which is the same for every plan. */
     const Path root = cache_folder(), cache = path_of("%s/tensorrt/rtx-%.32s", root.text, plan->file.sha256);
     const bool keeps = *root.text && *cache.text && os_make_folders(cache.text);
-    /* A CUDA graph holds one shape, and no loop such as global attention. */
-    const bool replayed = job->variant->frames && !same(manifest->model.attention, "global");
     static const char *const keys[] = {"enable_cuda_graph", "nv_runtime_cache_path"};
-    const char *const values[] = {replayed ? "1" : "0", cache.text};
+    const char *const values[] = {is_replayed(job) ? "1" : "0", cache.text};
     return checked(
         ort.SessionOptionsAppendExecutionProvider_V2(options, ort.env, &device, 1, keys, values, keeps ? 2 : 1));
 }

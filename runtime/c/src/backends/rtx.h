@@ -5,8 +5,13 @@
 
 #include "session.h"
 
-/* Whether the plan can run here. Without a GPU it is unavailable: it is built without one, so nobody expected one. */
-pnen_status check_rtx_plan(const Plan *plan);
+/* The version that the plug-in brought, or the empty string if the program around us registered that. */
+pnen_status find_rtx(Path *version);
+
+/* Whether its plan runs as a CUDA graph, which holds one shape and no loop such as global attention. */
+static inline bool is_replayed(const Job *job) {
+    return job->variant->frames && !same(job->manifest->model.attention, "global");
+}
 
 /* For a session on the manifest's plan, once that has been checked. */
 pnen_status configure_rtx(OrtOptions *options, const Job *job);

@@ -1,10 +1,16 @@
 #include "session.h"
 
-#include "weights.h"
+#include <stdio.h>
+
+#include "allocator.h"
+#include "export/weights.h"
+#include "operators.h"
 
 enum { LIMITS_SPINNING = 26 }; /* the first minor version of onnxruntime that can */
 
-/* session.py has the reasons. */
+/* Left to itself, onnxruntime sees neither affinity nor a quota, pins its threads, and has them spin at length. A
+ * thread that spins on a shared core keeps from it the very thread that it waits for. So ours spin just long enough to
+ * bridge two operators, not between runs, and not at all if there are more of them than cores. */
 static pnen_status set_threads(OrtOptions *options, int threads) {
     const int cores = os_usable_cores();
     const bool spins = threads <= cores && ort.minor >= LIMITS_SPINNING;
@@ -20,27 +26,129 @@ static pnen_status set_common_options(OrtOptions *options, int threads) {
     return checked(ort.DisableMemPattern(options)); /* it would keep a plan for every image size ever seen */
 }
 
-static void take_turn(const Backend *backend) {
-    if (backend->turns) os_lock(backend->turns);
+static pnen_status wrap(const OrtMemory *memory, const Tensor *tensor, OrtValue **value) {
+    return checked(ort.CreateTensorWithDataAsOrtValue(memory, tensor->data, tensor->bytes, tensor->shape, tensor->rank,
+                                                      tensor->type, value));
 }
 
-static void end_turn(const Backend *backend) {
-    if (backend->turns) os_unlock(backend->turns);
+pnen_status run_session(OrtSession *session, const OrtMemory *memory, const Tensor inputs[], size_t count,
+                        const Tensor *output, OrtRunOptions *stop) {
+    OrtValue *values[1 + MOST_SETTINGS] = {NULL}, *result = NULL;
+    const char *names[COUNT(values)];
+    pnen_status status = wrap(memory, output, &result);
+    for (size_t i = 0; i < count && !status; i++)
+        names[i] = inputs[i].name, status = wrap(memory, inputs + i, values + i);
+    take_logged_error();
+    if (!status) status = checked(ort.Run(session, stop, names, values, count, &output->name, 1, &result));
+    for (size_t i = 0; i < count; i++) ort.ReleaseValue(values[i]);
+    ort.ReleaseValue(result);
+    return status;
+}
+
+static Tensor number(const char *name, float *value) {
+    return (Tensor){name, value, ORT_FLOAT, sizeof *value, 1, {1}};
+}
+
+static Tensor planes(const char *name, float *data, const Batch *batch, size_t channels, size_t scale) {
+    const size_t height = batch->height * scale, width = batch->width * scale;
+    return (Tensor){name,      data,
+                    ORT_FLOAT, batch->count * channels * height * width * sizeof *data,
+                    4,         {(int64_t)batch->count, (int64_t)channels, (int64_t)height, (int64_t)width}};
+}
+
+/* onnxruntime refuses to write a result of another shape into ours. */
+static pnen_status name_wrong_scale(pnen_status status, const Batch *batch, size_t scale) {
+    const char *shape = strstr(pnen_last_error(), "OrtValue") ? strrchr(pnen_last_error(), '{') : NULL;
+    size_t height, width;
+    if (!shape || sscanf(shape, "{%*u,%*u,%9zu,%9zu}", &height, &width) != 2) return status;
+    return fail(status, "it turns %zu×%zu pixels into %zu×%zu, but its export says scale %zu", batch->width,
+                batch->height, width, height, scale);
+}
+
+static pnen_status run(Backend *backend, const Batch *batch) {
+    const ModelSpec *spec = &backend->spec;
+    Values values = batch->values;
+    Tensor inputs[1 + MOST_SETTINGS] = {planes(INPUT_NAME, batch->input, batch, input_channels(spec), 1)};
+    const Tensor output = planes(OUTPUT_NAME, batch->output, batch, spec->channels, spec->scale);
+    char names[MOST_SETTINGS][sizeof SETTING_PREFIX + WORD_SIZE];
+    size_t count = 1;
+    for (size_t i = 0; i < spec->setting_count; i++) {
+        snprintf(names[i], sizeof names[i], SETTING_PREFIX "%s", spec->settings[i].name);
+        if (values.changed[i]) inputs[count++] = number(names[i], values.of + i);
+    }
+    if (backend->rounds_by_contrast)
+        pnen_kernels_expect(batch->input, batch->count * input_channels(spec), batch->height, batch->width);
+    expect_memory(batch->count * padded_pixels(batch->height, batch->width, spec) * backend->bytes_per_pixel);
+    const pnen_status status = run_session(backend->handle, ort.cpu_memory, inputs, count, &output, batch->stop);
+    expect_memory(0);
+    return status ? name_wrong_scale(status, batch, spec->scale) : PNEN_OK;
+}
+
+static Tensor pixels(const char *name, void *data, const Picture *like) {
+    return (Tensor){name,      data,
+                    ORT_UINT8, like->height * like->width * like->colours,
+                    4,         {1, (int64_t)like->height, (int64_t)like->width, (int64_t)like->colours}};
+}
+
+pnen_status run_frame_tensors(OrtSession *session, const OrtMemory *memory, const Frame *frame, FrameBuffers buffers,
+                              float *strength) {
+    const Tensor inputs[] = {pixels(INPUT_NAME, buffers.source, frame->input), number(STRENGTH_NAME, strength)};
+    const Tensor output = pixels(OUTPUT_NAME, buffers.target, frame->output);
+    return run_session(session, memory, inputs, strength ? 2 : 1, &output, NULL);
+}
+
+typedef struct {
+    const Backend *backend;
+    const Frame *frame;
+} FrameJob;
+
+static pnen_status compute_frame(void *untyped, FrameBuffers buffers) {
+    const FrameJob *job = untyped;
+    const Backend *backend = job->backend;
+    float strength = job->frame->strength;
+    expect_memory(job->frame->input->width * job->frame->input->height * backend->bytes_per_pixel);
+    const pnen_status status = run_frame_tensors(backend->handle, ort.cpu_memory, job->frame, buffers,
+                                                 has_strength(&backend->spec) ? &strength : NULL);
+    expect_memory(0);
+    return status;
+}
+
+static pnen_status run_on_frame(Backend *backend, const Frame *frame) {
+    return through_buffers(frame, (FrameBuffers){NULL, NULL}, compute_frame, &(FrameJob){backend, frame});
+}
+
+static void close_session(Backend *backend) {
+    ort.ReleaseSession(backend->handle);
+}
+
+/* Whether the graph leaves the first size of its input open. */
+static bool takes_batches(const OrtSession *session) {
+    OrtTypeInfo *type;
+    const OrtShapeInfo *shape = NULL;
+    int64_t first = 1;
+    if (checked(ort.SessionGetInputTypeInfo(session, 0, &type))) return false;
+    if (!checked(ort.CastTypeInfoToTensorInfo(type, &shape)) && shape) checked(ort.GetDimensions(shape, &first, 1));
+    ort.ReleaseTypeInfo(type);
+    return first < 0;
 }
 
 pnen_status open_session(const Job *job, Bytes graph, const File *file, Configure configure, Backend *backend) {
+    static const BackendKind kind = {run, run_on_frame, close_session};
     OrtOptions *options;
+    OrtSession *session = NULL;
     take_logged_error();
     TRY(checked(ort.CreateSessionOptions(&options)));
     pnen_status status = set_common_options(options, job->threads);
     if (!status) status = configure(options, job);
-    take_turn(backend);
-    if (!status)
-        status = checked(ort.CreateSessionFromArray(ort.env, graph.data, graph.size, options, &backend->session));
-    end_turn(backend);
+    const bool alone = begin_work(backend);
+    if (!status) status = checked(ort.CreateSessionFromArray(ort.env, graph.data, graph.size, options, &session));
+    end_work(backend, alone);
     ort.ReleaseSessionOptions(options);
-    backend->file = file->name;
-    if (status == PNEN_OK) return PNEN_OK;
+    if (status == PNEN_OK) {
+        backend->kind = &kind, backend->handle = session, backend->file = file->name;
+        backend->batches = takes_batches(session);
+        return PNEN_OK;
+    }
     Path logged = take_logged_error();
     if (*logged.text && !strstr(logged.text, pnen_last_error()))
         status = fail(status, "%s: %s", pnen_last_error(), logged.text);
@@ -52,64 +160,5 @@ pnen_status open_graph(const Job *job, Configure configure, Backend *backend) {
     TRY(read_graph(job->manifest, &job->variant->graph, job->folder, &graph));
     pnen_status status = open_session(job, graph, &job->variant->graph, configure, backend);
     free_bytes(graph);
-    return status;
-}
-
-void close_backend(Backend *backend) {
-    if (!backend->session) return;
-    take_turn(backend);
-    ort.ReleaseSession(backend->session);
-    end_turn(backend);
-    backend->session = NULL;
-}
-
-/* The image, and perhaps the strength. onnxruntime refuses to write a result of another shape into `output`. */
-static pnen_status run(Backend *backend, OrtValue *const inputs[], size_t count, OrtValue *output) {
-    static const char *const input_names[] = {INPUT_NAME, STRENGTH_NAME}, *const output_name = OUTPUT_NAME;
-    take_logged_error();
-    take_turn(backend);
-    pnen_status status = checked(ort.Run(backend->session, NULL, input_names, inputs, count, &output_name, 1, &output));
-    end_turn(backend);
-    return status;
-}
-
-static pnen_status wrap(float *data, size_t channels, size_t height, size_t width, OrtValue **tensor) {
-    const int64_t shape[] = {1, (int64_t)channels, (int64_t)height, (int64_t)width};
-    size_t bytes = channels * height * width * sizeof *data;
-    return checked(
-        ort.CreateTensorWithDataAsOrtValue(ort.cpu_memory, data, bytes, shape, COUNT(shape), ORT_FLOAT, tensor));
-}
-
-pnen_status run_backend(Backend *backend, const ModelSpec *spec, size_t height, size_t width, float *input,
-                        float *output) {
-    OrtValue *in = NULL, *out = NULL;
-    pnen_status status = wrap(input, spec->channels, height, width, &in);
-    if (!status) status = wrap(output, spec->channels, height * spec->scale, width * spec->scale, &out);
-    if (!status) status = run(backend, &in, 1, out);
-    ort.ReleaseValue(in);
-    ort.ReleaseValue(out);
-    return status;
-}
-
-static pnen_status wrap_pixels(const OrtMemory *memory, void *data, const Manifest *manifest, size_t scale,
-                               OrtValue **tensor) {
-    const size_t height = manifest->frames.height * scale, width = manifest->frames.width * scale;
-    const int64_t shape[] = {1, (int64_t)height, (int64_t)width, (int64_t)manifest->model.channels};
-    size_t bytes = height * width * manifest->model.channels;
-    return checked(ort.CreateTensorWithDataAsOrtValue(memory, data, bytes, shape, COUNT(shape), ORT_UINT8, tensor));
-}
-
-pnen_status run_frame_tensors(Backend *backend, const Manifest *manifest, const OrtMemory *memory, FrameTensors ends) {
-    static const int64_t one = 1;
-    OrtValue *in[2] = {NULL, NULL}, *out = NULL;
-    pnen_status status = wrap_pixels(memory, ends.input, manifest, 1, &in[0]);
-    if (!status) status = wrap_pixels(memory, ends.output, manifest, manifest->model.scale, &out);
-    if (!status)
-        status = checked(
-            ort.CreateTensorWithDataAsOrtValue(memory, ends.strength, sizeof(float), &one, 1, ORT_FLOAT, &in[1]));
-    if (!status) status = run(backend, in, has_strength(&manifest->model) ? 2 : 1, out);
-    ort.ReleaseValue(in[0]);
-    ort.ReleaseValue(in[1]);
-    ort.ReleaseValue(out);
     return status;
 }

@@ -1,6 +1,8 @@
 #include "vulkan.h"
 
-#include "error.h"
+#include <math.h>
+
+#include "base/error.h"
 
 #define LOADER "libvulkan.so.1"
 
@@ -53,4 +55,9 @@ pnen_status find_adapter(Adapter *adapter) {
         if (adapter->software || merit(device))
             adapter->buffer_limit = smaller(adapter->buffer_limit, device->buffer_limit);
     return PNEN_OK;
+}
+
+size_t longest_side(uint64_t buffer_limit, uint64_t bytes_per_pixel, const ModelSpec *spec) {
+    const size_t side = (size_t)sqrt((double)(buffer_limit / bytes_per_pixel));
+    return larger(side - side % spec->align, smallest_side(spec));
 }

@@ -1,22 +1,34 @@
-/* Any maker's GPU, through onnxruntime's WebGPU plug-in; webgpu.py has the reasons. */
-#include <math.h>
+/* Any maker's GPU, through onnxruntime's WebGPU plug-in: on Vulkan, Direct3D 12 or Metal. */
+#include <stdio.h>
 
+#include "export/weights.h"
 #include "plugins.h"
 #include "providers.h"
-#include "tiling.h"
+#include "session.h"
 #include "vulkan.h"
-#include "weights.h"
 
 #define ALLOW_SOFTWARE "ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER"
 
-enum { LEAST_BUFFER_LIMIT = 128 << 20 }; /* what WebGPU promises of every device */
+/* onnxruntime asks for all that the adapter offers, and does not tell. Dawn gives 2 GiB on Direct3D 12, but 256 MiB on
+ * Qualcomm's GPUs, and Metal's own limit, which is larger. */
+enum { BUFFER_LIMIT = INT32_MAX - 3, QUALCOMM_BUFFER_LIMIT = 1 << 28, QUALCOMM = 0x5143, QUALCOMM_ACPI = 0x4D4F4351 };
 #ifdef __linux__
 enum { ON_VULKAN = true };
 #else
 enum { ON_VULKAN = false };
 #endif
 
-static OsLock turns = OS_LOCK_INIT;
+/* The plug-in records the commands of all its sessions in one encoder, without a lock of its own. */
+static OsSharedLock encoder = OS_SHARED_LOCK_INIT;
+
+/* The plug-in offers a device only if onnxruntime lists a GPU, which on Linux means one on the PCI bus: not Jetson's.
+ * Allowed a software adapter, it offers one anyway, and still takes the best adapter that Vulkan has. */
+static bool reach_unlisted_gpu(void) {
+    Adapter adapter;
+    if (!ON_VULKAN || *os_setting(ALLOW_SOFTWARE).text || find_adapter(&adapter) || adapter.software) return false;
+    os_default_setting(ALLOW_SOFTWARE, "1");
+    return true;
+}
 
 static Plugin plugin = {
     .provider = "WebGpuExecutionProvider",
@@ -25,6 +37,7 @@ static Plugin plugin = {
     .folder = "onnxruntime_ep_webgpu",
     .file = OS_LIBRARY("onnxruntime_providers_webgpu"),
     .setting = "PNEN_WEBGPU_PLUGIN",
+    .remedy = reach_unlisted_gpu,
 };
 
 static pnen_status find_device(const OrtDevice **device) {
@@ -37,8 +50,12 @@ static pnen_status describe(Adapter *adapter) {
     const OrtDevice *device;
     TRY(find_device(&device));
     if (ON_VULKAN) return find_adapter(adapter);
-    const bool software = ort.HardwareDevice_Type(ort.EpDevice_Device(device)) != ORT_HARDWARE_GPU;
-    *adapter = (Adapter){"the system's", software, LEAST_BUFFER_LIMIT};
+    const OrtHardware *hardware = ort.EpDevice_Device(device);
+    const uint32_t vendor = ort.HardwareDevice_VendorId(hardware);
+    const char *name = ort.GetKeyValue(ort.HardwareDevice_Metadata(hardware), "Description");
+    adapter->software = ort.HardwareDevice_Type(hardware) != ORT_HARDWARE_GPU;
+    adapter->buffer_limit = vendor == QUALCOMM || vendor == QUALCOMM_ACPI ? QUALCOMM_BUFFER_LIMIT : BUFFER_LIMIT;
+    snprintf(adapter->name, sizeof adapter->name, "%s", name ? name : "the system's device");
     return PNEN_OK;
 }
 
@@ -49,12 +66,6 @@ pnen_status require_webgpu_gpu(void) {
     return fail(PNEN_ERROR_UNAVAILABLE, "WebGPU has only a software device, %s", adapter.name);
 }
 
-/* That of a tile whose whole working memory would fit in one buffer, so that each of its tensors does. */
-static size_t longest_side(uint64_t buffer_limit, uint64_t bytes_per_pixel, const ModelSpec *spec) {
-    const size_t side = (size_t)sqrt((double)(buffer_limit / bytes_per_pixel));
-    return larger(side - side % spec->align, smallest_side(spec));
-}
-
 static pnen_status configure(OrtOptions *options, const Job *job) {
     const OrtDevice *device;
     (void)job;
@@ -62,6 +73,7 @@ static pnen_status configure(OrtOptions *options, const Job *job) {
     return checked(ort.SessionOptionsAppendExecutionProvider_V2(options, ort.env, &device, 1, NULL, NULL, 0));
 }
 
+/* On Vulkan, the plug-in's flash attention adds the weights of each block of keys to the scores of the next. */
 static bool has_fused_attention(Bytes graph) {
     static const char name[] = "MultiHeadAttention";
     for (size_t at = 0; at + strlen(name) <= graph.size; at++)
@@ -81,13 +93,25 @@ static pnen_status open_unless_fused(const Job *job, Backend *backend) {
     return status;
 }
 
+static pnen_status describe_usable(Adapter *adapter) {
+    TRY(describe(adapter));
+    if (!adapter->software || same(os_setting(ALLOW_SOFTWARE).text, "1")) return PNEN_OK;
+    return fail(PNEN_ERROR_UNAVAILABLE, "WebGPU has only a software device, %s, which needs " ALLOW_SOFTWARE "=1",
+                adapter->name);
+}
+
+pnen_status probe_webgpu(Path *description) {
+    Adapter adapter;
+    TRY(describe_usable(&adapter));
+    *description =
+        path_of("onnxruntime %s on %s%s", ort.version, adapter.name, adapter.software ? ", a software device" : "");
+    return PNEN_OK;
+}
+
 pnen_status open_webgpu(const Job *job, Backend *backend) {
     Adapter adapter;
-    TRY(describe(&adapter));
-    if (adapter.software && !same(os_setting(ALLOW_SOFTWARE).text, "1"))
-        return fail(PNEN_ERROR_UNAVAILABLE, "WebGPU has only a software device, %s, which needs " ALLOW_SOFTWARE "=1",
-                    adapter.name);
-    backend->turns = &turns;
+    TRY(describe_usable(&adapter));
+    backend->device = &encoder, backend->lone_calls = UINT64_MAX, backend->stoppable = true;
     backend->max_side = longest_side(adapter.buffer_limit, job->variant->bytes_per_pixel, &job->manifest->model);
     return open_unless_fused(job, backend);
 }

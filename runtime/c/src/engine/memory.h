@@ -1,0 +1,16 @@
+/* What a model with memory keeps of a clip: its last result, before any strength. */
+#pragma once
+
+#include "tile.h"
+
+/* Start from zeros. Tiles read their context from the last result while they write the next, so there are two. */
+typedef struct {
+    Picture results[2];
+    size_t frames; /* since it started afresh */
+    bool luma;
+} Memory;
+
+/* Set the pair's `last` and `next`. A frame of another size or kind starts afresh. */
+pnen_status prepare_memory(Memory *memory, const ModelSpec *spec, bool luma, Pair *pair);
+
+void free_memory(Memory *memory);

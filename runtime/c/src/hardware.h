@@ -1,8 +1,0 @@
-/* What this machine's CPU offers; see hardware.py. */
-#pragma once
-
-#include <stdbool.h>
-
-bool cpu_has_bf16(void);
-bool cpu_has_vnni(void);
-bool cpu_has_amx(void);
