@@ -4,6 +4,8 @@ GPU_EXTRAS ?= gpu,rtx
 export ORT_DISABLE_TELEMETRY = 1
 
 BIN := .venv/bin
+# A file's tests share its fixtures, so each file stays with one process.
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 PHOTO := runtime/pnen_runtime/assets/coffee.jpg
 BUILT_FROM := pyproject.toml hatch_build.py $(shell find runtime/c -type f)
 PACKAGED := $(BUILT_FROM) README.md $(shell find */pnen_* -type f -not -path '*/__pycache__/*' -not -path '*/lib/*')
@@ -17,10 +19,10 @@ demo: .venv/cpu.installed
 	$(BIN)/pnen-infer $(PHOTO) --compare -o demo.png
 
 test: lint build/onnxruntime-oldest build/tensorrt-bindings .venv/peers.added
-	$(BIN)/pytest -m "not networks"
+	$(PYTEST) -m "not networks"
 
 test-networks: .venv/dev.installed .venv/spandrel.added
-	$(BIN)/pytest -m networks
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m networks
 
 lint: .venv/dev.installed .venv/spandrel.added
 	$(BIN)/ruff check .

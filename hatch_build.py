@@ -59,7 +59,7 @@ def build(source: Path, scratch: Path, destination: Path, toolchain: Path | None
     options = ["-G", "Ninja"] if shutil.which("ninja") else []
     options += [f"-DCMAKE_TOOLCHAIN_FILE={toolchain}"] if toolchain else []
     for arguments in (
-        ["-S", source, "-B", scratch, "-DCMAKE_BUILD_TYPE=Release", *options],
+        ["-S", source, "-B", scratch, "-DCMAKE_BUILD_TYPE=Release", "-DPNEN_TRAINING=ON", *options],
         ["--build", scratch, "--parallel", min(os.cpu_count() or 1, 8)],
         ["--install", scratch, "--component", "python", "--prefix", destination],
     ):

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from sharing import made_once
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:  # PyTorch's threads spin while they wait, on the other workers' cores
+    os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -48,10 +51,11 @@ def exported(tmp_path_factory):
     from pnen_export.cli.export import main
     from pnen_training import save_checkpoint
 
-    folder = tmp_path_factory.mktemp("exported")
-    save_checkpoint(lively(), folder / "tiny.pt", "l0")
-    assert main(["--ckpt", str(folder / "tiny.pt"), "--fp16", "--int8"]) == 0
-    return folder
+    def make(folder):
+        save_checkpoint(lively(), folder / "tiny.pt", "l0")
+        assert main(["--ckpt", str(folder / "tiny.pt"), "--fp16", "--int8"]) == 0
+
+    return made_once(tmp_path_factory, "exported", make)
 
 
 @pytest.fixture
@@ -78,6 +82,7 @@ def framed(exported, tmp_path_factory):
     """The manifest of that export again, with an FP16 graph for frames of 45×30. Not to be changed."""
     from pnen_export.cli.export import main
 
-    folder = tmp_path_factory.mktemp("framed")
-    assert main(["--from", str(exported / "tiny.json"), "--fp16", "--frames", "45x30", "-o", str(folder)]) == 0
-    return folder / "tiny.json"
+    def make(folder):
+        assert main(["--from", str(exported / "tiny.json"), "--fp16", "--frames", "45x30", "-o", str(folder)]) == 0
+
+    return made_once(tmp_path_factory, "framed", make) / "tiny.json"

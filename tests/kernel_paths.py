@@ -3,6 +3,7 @@
 import os
 import platform
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from c.programs import ROOT, cmake
 from emulation.operators import Emulated, Here
 from onnx import TensorProto, helper, numpy_helper
+from sharing import made_once
 
 from pnen_export.graphs.kernels import KernelWriter
 from pnen_export.sources.tracing import trace
@@ -34,8 +36,7 @@ else:
 def emulated_library(tmp_path_factory):
     if not (cpu_has("avx2") and shutil.which("cc") and shutil.which("cmake")):
         pytest.skip("emulation needs AVX2, a C compiler and CMake")
-    cmake(ROOT / "tests" / "emulation", folder := tmp_path_factory.mktemp("emulated"))
-    return folder / "libemulated_ops.so"
+    return made_once(tmp_path_factory, "emulated", partial(cmake, ROOT / "tests" / "emulation")) / "libemulated_ops.so"
 
 
 def cpu_runs(name):

@@ -31,7 +31,10 @@ file(RELATIVE_PATH header_from_library "${CMAKE_INSTALL_FULL_LIBDIR}" "${CMAKE_I
 set(warnings -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wmissing-prototypes)
 add_subdirectory(os)
 add_subdirectory(kernels)
-add_subdirectory(training)
+option(PNEN_TRAINING "Also build the kernels of pnen-train, for the Python package")
+if(PNEN_TRAINING)
+  add_subdirectory(training)
+endif()
 
 # Objects first, so that tests can reach what the library hides.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.c)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from c.programs import NEWEST, ROOT, Programs, cmake, run
+from sharing import made_once
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,9 +17,13 @@ def toolchain():
 @pytest.fixture(scope="session")
 def programs(tmp_path_factory):
     """The sanitized build, on a copy of onnxruntime away from OpenVINO, which AddressSanitizer cannot load."""
-    cmake(ROOT / "tests" / "c", folder := tmp_path_factory.mktemp("sanitized"))
-    ignored = shutil.ignore_patterns("onnxruntime_pybind*", "*_cuda.so")
-    return Programs(folder, shutil.copytree(NEWEST, folder / "onnxruntime", ignore=ignored))
+
+    def make(folder):
+        cmake(ROOT / "tests" / "c", folder)
+        ignored = shutil.ignore_patterns("onnxruntime_pybind*", "*_cuda.so")
+        shutil.copytree(NEWEST, folder / "onnxruntime", ignore=ignored)
+
+    return Programs(folder := made_once(tmp_path_factory, "sanitized", make), folder / "onnxruntime")
 
 
 @pytest.fixture(scope="session")
@@ -38,12 +43,14 @@ def kinds(tmp_path_factory, exported):
     from pnen_export.cli.export import main
     from pnen_training import save_checkpoint
 
-    folder = tmp_path_factory.mktemp("kinds")
-    save_checkpoint(lively(channels=1), folder / "grey.pt", "denoise")
-    save_checkpoint(lively(scale=3), folder / "sr.pt", "sr", scale=3)
-    shutil.copy(exported / "tiny.pt", folder / "global.pt")
-    for name, attention in (("grey", "window"), ("sr", "window"), ("global", "global")):
-        assert main(["--ckpt", str(folder / f"{name}.pt"), "--attention", attention]) == 0
+    def make(folder):
+        save_checkpoint(lively(channels=1), folder / "grey.pt", "denoise")
+        save_checkpoint(lively(scale=3), folder / "sr.pt", "sr", scale=3)
+        shutil.copy(exported / "tiny.pt", folder / "global.pt")
+        for name, attention in (("grey", "window"), ("sr", "window"), ("global", "global")):
+            assert main(["--ckpt", str(folder / f"{name}.pt"), "--attention", attention]) == 0
+
+    folder = made_once(tmp_path_factory, "kinds", make)
     return {"colour": exported / "tiny.json"} | {path.stem: path for path in folder.glob("*.json")}
 
 
@@ -58,11 +65,14 @@ def models(tmp_path_factory, exported):
 @pytest.fixture(scope="session")
 def prefix(tmp_path_factory, models):
     """runtime/c on its own, built and installed with CMake, and then moved."""
-    folder = tmp_path_factory.mktemp("cmake")
     options = (f"-DPNEN_MODELS={models}", "-DCMAKE_INSTALL_LIBDIR=lib", "-DCMAKE_C_FLAGS=-Werror")
-    cmake(shutil.copytree(ROOT / "runtime" / "c", folder / "c"), folder / "build", *options)
-    run("cmake", "--install", folder / "build", "--prefix", folder / "installed")
-    return (folder / "installed").rename(folder / "moved")
+
+    def make(folder):
+        cmake(shutil.copytree(ROOT / "runtime" / "c", folder / "c"), folder / "build", *options)
+        run("cmake", "--install", folder / "build", "--prefix", folder / "installed")
+        (folder / "installed").rename(folder / "moved")
+
+    return made_once(tmp_path_factory, "cmake", make) / "moved"
 
 
 @pytest.fixture(scope="session")

@@ -59,7 +59,7 @@ class Programs:
 
     def drive(self, model, image=None, layout=None, padding=0, bottom_up=False, program="drive", **options):
         """The report of drive.c, with the `image` that came out. Rows are `padding` samples longer than they need."""
-        stdin, report = b"", self.folder / "report"
+        stdin, report = b"", self.folder / f"report-{os.getpid()}"
         if image is not None:
             height, width, channels = np.atleast_3d(image).shape
             rows = np.pad(image.reshape(height, -1), ((0, 0), (0, padding)))
