@@ -7,6 +7,9 @@ import numpy as np
 
 from pnen_runtime.backends import open_variant
 from pnen_runtime.exports.manifest import read_manifest
+from pnen_runtime.exports.shipped import PHOTO
+from pnen_runtime.images import read_image
+from pnen_runtime.pixels.conversion import to_float, with_channels
 
 
 def lively(arch="pnen", preset="small", seed=0, **options):
@@ -28,6 +31,24 @@ def lively(arch="pnen", preset="small", seed=0, **options):
                 module.running_mean.normal_(0, 0.1)
                 module.running_var.uniform_(0.5, 2)
     return model.eval()
+
+
+def remembering(channels=3):
+    """A U with memory, on whose result the last frame has a strong effect."""
+    import torch
+
+    from pnen_training.models.memory import with_memory
+
+    model = with_memory(lively("unet-pnb", channels=channels, block="none"))
+    for layer in model.change_entry, model.memory_entry, model.keep:
+        torch.nn.init.normal_(layer.weight, 0, 0.03)
+    return model.eval()
+
+
+def pan(count, height, width, channels=3):
+    """Noisy frames of a photo that moves."""
+    scene = np.tile(to_float(with_channels(read_image(PHOTO).pixels, channels)), (1, 3, 1))[100:, 200:]
+    return [scene[t:, 3 * t :][:height, :width] + noise(height, width, channels, seed=t) / 9 for t in range(count)]
 
 
 def described(manifest, folder, **fields):

@@ -29,9 +29,11 @@ def openvino_score(judge: Judge) -> float:
 def contrast_limit(graph: LayerGraph, patterns: Samples, min_psnr: float, lags: Mapping[str, int]) -> float:
     """The highest of `CONTRASTS` up to which the patterns pass. Above it, libpnen's kernels run a picture in FP32."""
     rounded = _rounded(graph, lags, _convolutions(graph))
+    held = 2 * (graph.layers[INPUT].channels > graph.channels)  # frames, for a model with memory
     for passed, limit in pairwise(CONTRASTS):
-        judge = Judge(graph, {name: Trial(fainter(image, limit)) for name, image in patterns.items()})
-        if judge.worst(rounded)[0] < min_psnr + PATTERN_MARGIN_DB:
+        faint = {name: fainter(image, limit) for name, image in patterns.items()}
+        judge = Judge(graph, {name: Trial(image, earlier=(image,) * held) for name, image in faint.items()})
+        if judge.worst(rounded, min_psnr + PATTERN_MARGIN_DB)[0] < min_psnr + PATTERN_MARGIN_DB:
             return passed
     return CONTRASTS[-1]
 

@@ -6,7 +6,6 @@ add half again to the time of a large image.
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,7 @@ from pnen_runtime.tiles import FEATHER
 
 from .layers import LayerGraph
 from .layers.geometry import alignment, reach
-from .samples import Trial
+from .samples import Run, Trial
 from .simulation import simulate
 
 BORDER_PSNR = 55.0
@@ -31,10 +30,6 @@ CUT_LENGTHS = (64, 256)
 """A cut is half as long as the network's reach, within these limits. On a thin strip, deep levels see only borders."""
 CUT_WORK = 6e11
 """It is shortened, within those limits, until one run on it takes no more multiply-adds than this."""
-
-
-Run = Callable[[NDArray[np.float32]], NDArray[np.float32]]
-"""H×W×C to sH×sW×C."""
 
 
 def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Strength | None = None) -> int | None:

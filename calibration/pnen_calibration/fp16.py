@@ -7,7 +7,6 @@ import torch
 
 from .layers import Layer
 from .ranges import Range
-from .samples import middle
 from .search import Judge, keep_what_passes
 from .simulation import Precisions
 
@@ -38,7 +37,7 @@ def score_with_half_sums(judge: Judge, precisions: Precisions) -> float:
     """The worst PSNR on WebGPU: that with FP32 sums, less what FP16 sums cost on the worst sample."""
     score, sample = judge.worst(precisions)
     trial = judge.trials[sample]
-    probe = Judge(judge.graph, {sample: replace(trial, image=middle(trial.image, SUMS_PROBE))})
+    probe = Judge(judge.graph, {sample: trial.middle(SUMS_PROBE)})
     wide, narrow = (probe.worst(replace(precisions, half_sums=half_sums))[0] for half_sums in (False, True))
     return score - (wide - narrow) if narrow < wide else score
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -37,5 +38,5 @@ def measure_ranges(graph: LayerGraph, trials: Mapping[str, Trial]) -> dict[str, 
         ranges[name] = Range(max(earlier.peak, float(peak)), max(earlier.percentile, percentile))
 
     for trial in trials.values():
-        simulate(graph, trial.image, observe=observe)
+        trial.result(partial(simulate, graph, observe=observe))
     return ranges

@@ -1,7 +1,9 @@
 """The images that calibration and the gate run on, as H×W×C floats by name. Needs no torch."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +16,19 @@ from pnen_runtime.exports.spec import Strength
 from pnen_runtime.images import read_image
 from pnen_runtime.pixels.conversion import to_float, with_channels
 from pnen_training.data.folders import list_images
+from pnen_training.data.noise import gaussian
 from pnen_training.data.tasks import Task
 
 log = logging.getLogger("pnen")
 
 Samples = dict[str, NDArray[np.float32]]
+Run = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+"""H×W×C to sH×sW×C."""
 
 MAX_IMAGES = 16
 CROP = 256
 STRETCHED_CROP = 128
+CLIP_SIDE, CLIP_SIGMA = 96, 10
 PATTERN_SIDE = 32
 CONTRASTS = (0.025, 0.05, 0.1, 1.0)
 """The limits on `contrast` that a graph may set for BF16. Photos have about 0.005, and 0.07 with noise of σ 50."""
@@ -34,19 +40,48 @@ class Trial:
 
     image: NDArray[np.float32]
     gain: float = 1.0
+    earlier: tuple[NDArray[np.float32], ...] = ()
+    """For a model with memory, the frames that lead up to the image."""
 
     @classmethod
     def stretched(cls, image: NDArray[np.float32], gain: float) -> "Trial":
         return cls(image if gain == 1 else (image - np.float32(0.5)) * np.float32(gain) + np.float32(0.5), gain)
+
+    def middle(self, side: int) -> "Trial":
+        return Trial(middle(self.image, side), self.gain, tuple(middle(frame, side) for frame in self.earlier))
+
+    def result(self, run: Run) -> NDArray[np.float32]:
+        """What `run` makes of the image, shrunk. A frame after the first has the last result behind its channels."""
+        first, *later = *self.earlier, self.image
+        return self.shrunk(reduce(lambda last, frame: run(np.dstack([frame, last])), later, run(first)))
 
     def shrunk(self, result: NDArray[np.float32]) -> NDArray[np.float32]:
         """The network's result as the user gets it, which is where errors count."""
         return result if self.gain == 1 else (result - np.float32(0.5)) / np.float32(self.gain) + np.float32(0.5)
 
 
-def trials(samples: Samples, strength: Strength | None) -> dict[str, Trial]:
-    """Each sample as it is, and its middle at both ends of the range of strengths."""
+def with_state(image: NDArray[np.float32], channels: int) -> NDArray[np.float32]:
+    """The input of a model that has so many channels: ones follow a frame and the last result, and zeros a frame."""
+    missing = channels - image.shape[2]
+    return np.pad(image, ((0, 0), (0, 0), (0, missing)), constant_values=missing == 1) if missing else image
+
+
+def clip_of(image: NDArray[np.float32], frames: int) -> Trial:
+    """A pan over the middle of `image`, with fresh noise in each frame."""
+    rng, (height, width) = np.random.default_rng(0), (view := middle(image, CLIP_SIDE)).shape[:2]
+    scene = np.pad(view, ((0, frames), (0, 2 * frames), (0, 0)), "symmetric")
+    *earlier, last = (gaussian(scene[t:, 2 * t :][:height, :width], CLIP_SIGMA, rng) for t in range(frames))
+    return Trial(last, earlier=tuple(earlier))
+
+
+def trials(samples: Samples, strength: Strength | None, memory_frames: int = 0) -> dict[str, Trial]:
+    """Each sample as it is, and its middle at both ends of the range of strengths.
+
+    A model with memory also gets a clip of the first, in which errors can build up.
+    """
     found = {name: Trial(image) for name, image in samples.items()}
+    for name in list(samples)[:1] if memory_frames else ():
+        found[f"{name} as a clip"] = clip_of(samples[name], memory_frames)
     for end in (strength.low, strength.high) if strength else ():
         if strength and (gain := strength.gain(end)) != 1:
             for name, image in samples.items():

@@ -3,14 +3,14 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 
 from tqdm import tqdm
 
 from pnen_runtime.pixels.metrics import psnr
 
 from .layers import LayerGraph
-from .samples import Trial, middle
+from .samples import Trial
 from .simulation import Precisions, simulate
 
 MARGIN_DB = 1.0
@@ -33,7 +33,8 @@ class Judge:
 
     def __init__(self, graph: LayerGraph, trials: Mapping[str, Trial]) -> None:
         self.graph, self.trials = graph, trials
-        self._references = {name: trial.shrunk(simulate(graph, trial.image)) for name, trial in trials.items()}
+        self._last_scores: dict[str, float] = {}
+        self._references = {name: trial.result(partial(simulate, graph)) for name, trial in trials.items()}
 
     def among(self, wanted: Callable[[str, Trial], bool]) -> "Judge":
         """The same on some of the trials, or on all if none is wanted."""
@@ -41,13 +42,16 @@ class Judge:
         fewer.trials = {name: trial for name, trial in self.trials.items() if wanted(name, trial)} or self.trials
         return fewer
 
-    def worst(self, precisions: Precisions) -> tuple[float, str]:
-        """The lowest PSNR, which is -inf for NaN, and the sample that has it."""
-        scores = {
-            name: psnr(trial.shrunk(simulate(self.graph, trial.image, precisions)), self._references[name])
-            for name, trial in self.trials.items()
-        }
-        return min((-math.inf if math.isnan(score) else score, name) for name, score in scores.items())
+    def worst(self, precisions: Precisions, hopeless: float = -math.inf) -> tuple[float, str]:
+        """The lowest PSNR, which is -inf for NaN, and the sample that has it. One below `hopeless` ends the search."""
+        scores = []
+        for name in sorted(self.trials, key=lambda name: self._last_scores.get(name, 0)):
+            found = self.trials[name].result(partial(simulate, self.graph, precisions=precisions))
+            self._last_scores[name] = -math.inf if math.isnan(score := psnr(found, self._references[name])) else score
+            scores.append((self._last_scores[name], name))
+            if score < hopeless:
+                break
+        return min(scores)
 
 
 def keep_what_passes(judge: Judge, layers: Sequence[str], reduce: Reduce, min_psnr: float) -> tuple[list[str], float]:
@@ -64,7 +68,7 @@ def keep_what_passes(judge: Judge, layers: Sequence[str], reduce: Reduce, min_ps
     while sample not in probed and (not probed or score < min_psnr + MARGIN_DB):
         probed.add(sample)
         trial = judge.trials[sample]
-        probe = Judge(judge.graph, {sample: replace(trial, image=middle(trial.image, PROBE))})
+        probe = Judge(judge.graph, {sample: trial.middle(PROBE)})
         alone = {name: min(alone[name], found) for name, found in _scores_alone(probe, layers, reduce).items()}
         ranked = sorted(layers, key=alone.__getitem__)
         score, sample = judge.worst(reduce(ranked[-1:]))
@@ -72,7 +76,7 @@ def keep_what_passes(judge: Judge, layers: Sequence[str], reduce: Reduce, min_ps
     failing, passing = 0, len(ranked) - 1  # how many go back
     while score >= min_psnr and passing - failing > 1:
         count = min(2 * failing + 1, (failing + passing) // 2)  # a few often suffice, so try those first
-        if (found := judge.worst(reduce(ranked[count:]))[0]) >= min_psnr + MARGIN_DB:
+        if (found := judge.worst(reduce(ranked[count:]), min_psnr + MARGIN_DB)[0]) >= min_psnr + MARGIN_DB:
             passing, score = count, found
         else:
             failing = count
@@ -81,7 +85,7 @@ def keep_what_passes(judge: Judge, layers: Sequence[str], reduce: Reduce, min_ps
     for name in reversed(ranked[:failing]):
         if score < min_psnr + 3 * MARGIN_DB or misses == MISSES:
             break
-        if (found := judge.worst(reduce([name, *kept]))[0]) >= min_psnr + MARGIN_DB:
+        if (found := judge.worst(reduce([name, *kept]), min_psnr + MARGIN_DB)[0]) >= min_psnr + MARGIN_DB:
             kept, score = [name, *kept], found
         else:
             misses += 1

@@ -18,6 +18,7 @@ from pnen_runtime.exports.spec import INPUT
 
 from .half_sums import attend_with_half_sums, convolve_with_half_sums
 from .layers import Layer, LayerGraph
+from .samples import with_state
 from .winograd import convolve_in_bf16
 
 INT8_MAX = 127
@@ -62,6 +63,7 @@ def simulate(
     graph: LayerGraph, image: NDArray[np.float32], precisions: Precisions = FP32, observe: Observer | None = None
 ) -> NDArray[np.float32]:
     """H×W×C to sH×sW×C."""
+    image = with_state(image, graph.layers[INPUT].channels)
     units = [graph.units(length) for length in image.shape[:2]]
     values = {INPUT: graph.sizes.padded(torch.from_numpy(image)[None].permute(0, 3, 1, 2))}
     last_readers = graph.last_readers()

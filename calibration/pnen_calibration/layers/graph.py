@@ -58,6 +58,11 @@ class LayerGraph:
         return self.sizes.multiple
 
     @property
+    def channels(self) -> int:
+        """Of the picture. A model with memory has more at its input."""
+        return self.layers[self.output].channels
+
+    @property
     def pads_simply(self) -> bool:
         """As libpnen's operators can by themselves."""
         return self.units(1) == 1 and not self.sizes.mirrors

@@ -14,11 +14,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnen_training.models.attention import Attention, attend
+from pnen_training.models.flow import BOX, HALVINGS, LONGEST_STEP, SMOOTHING, Flow, warp
 
 from .formulas import Formula
 
 Pair = tuple[int, int]
 Pads = tuple[int, int, int, int]
+
+LONGEST_FLOW = round(LONGEST_STEP * (2 << HALVINGS))
+FLOW_REACH = LONGEST_FLOW + (BOX + SMOOTHING) * (1 << HALVINGS)
+"""Each level of the pyramid reads half of both boxes, and all levels together twice as far as the top one."""
 
 
 class Window(NamedTuple):
@@ -172,6 +177,9 @@ OPERATORS = {
     "mean": Operator(lambda x, size: F.avg_pool2d(x, size, stride=1), window=lambda o, _: Window(o["size"])),
     "max_pool": Operator(_max_pool, window=_pool_window),
     "average_pool": Operator(_average_pool, window=_pool_window),
+    # Of a model with memory: the flow from a frame to the last result, and that result moved along it.
+    "flow": Operator(Flow().forward, window=lambda o, _: Window(2 * FLOW_REACH + 1, 1, FLOW_REACH, FLOW_REACH)),
+    "warp": Operator(warp, window=lambda o, _: Window(2 * LONGEST_FLOW + 1, 1, LONGEST_FLOW, LONGEST_FLOW)),
     "pad": Operator(_pad, elastic=True),
     "crop": Operator(_crop, elastic=True),
     "resize": Operator(

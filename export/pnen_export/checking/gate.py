@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pnen_calibration.samples import Samples, Trial, trials
+from pnen_calibration.samples import Samples, Trial, trials, with_state
 from pnen_runtime.backends import open_variant, probe, probe_builder
 from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable, WrongMachine
 from pnen_runtime.exports.manifest import FAILED, NOT_VALIDATED, PASSED, Check, Manifest, Variant
@@ -130,7 +130,7 @@ class Judge(ABC):
 
 class Gate(Judge):
     def __init__(self, spec: ModelSpec, samples: Samples, reference: Network, against: str) -> None:
-        self.spec, self.against, self.trials = spec, against, trials(samples, spec.strength)
+        self.spec, self.against, self.trials = spec, against, trials(samples, spec.strength, spec.memory_frames)
         if spec.tiles:
             band, length = next(iter(samples.values()))[:21], smallest_side(spec) + spec.context // 2 + 1
             self.trials[TILED] = Trial(np.pad(band, ((0, 0), (0, length), (0, 0)), "symmetric")[:, :length])
@@ -144,15 +144,21 @@ class Gate(Judge):
         results = {}
         for name, trial in self.trials.items():
             longest = smallest_side(self.spec) if name == TILED else max_side
-            results[name] = trial.shrunk(run_tiled(network, self.spec, trial.image, trial.image.size, longest))
+            in_tiles = partial(run_tiled, network, self.spec, max_pixels=trial.image.size, max_side=longest)
+            results[name] = trial.result(partial(self._with_state, network) if trial.earlier else in_tiles)
         return results
+
+    def _with_state(self, network: Network, planes: NDArray[np.float32]) -> NDArray[np.float32]:
+        """In a clip, each variant reads its own last result."""
+        batch = np.ascontiguousarray(with_state(planes, self.spec.input_channels).transpose(2, 0, 1)[None])
+        return network(batch)[0].transpose(1, 2, 0)
 
     def measure(self, backend: Any) -> dict[str, Pair]:
         results = self._run(backend.run, backend.max_side)
         return {name: (results[name], expected) for name, expected in self._reference(backend.max_side).items()}
 
     def sample(self, name: str) -> NDArray[np.float32] | None:
-        return self.trials[name].image
+        return with_state(self.trials[name].image, self.spec.input_channels)
 
 
 def _after(error: PnenError, variant: Variant) -> str:

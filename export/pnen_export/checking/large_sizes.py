@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pnen_calibration.context import Run
+from pnen_calibration.samples import Run
 from pnen_runtime.errors import PnenError
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.models.copying import copy_of

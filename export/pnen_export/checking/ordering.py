@@ -36,10 +36,10 @@ def race(variants: list[Variant], manifest: Manifest, folder: Path) -> dict[Vari
     with ExitStack() as stack:
         backends = {v: stack.enter_context(closing(open_variant(v, manifest, folder))) for v in variants}
         first, sides = backends[variants[0]], [min(side, spec.max_side or side) for side in SIDES]
-        side = next((side for side in sides if _seconds(first, spec.channels, side) > LONG_ENOUGH), sides[-1])
+        side = next((side for side in sides if _seconds(first, spec.input_channels, side) > LONG_ENOUGH), sides[-1])
         times = dict.fromkeys(variants, math.inf)
         for variant in variants * ROUNDS:
-            times[variant] = min(times[variant], _seconds(backends[variant], spec.channels, side))
+            times[variant] = min(times[variant], _seconds(backends[variant], spec.input_channels, side))
     return times
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pnen_calibration.context import Run
+from pnen_calibration.samples import Run
 
 STRIP, KEPT = 16, 64
 """The test image is this wide, and this much of each tile is compared."""

@@ -17,6 +17,8 @@ Size = tuple[int, int]
 
 
 def check_size(size: Size, spec: ModelSpec) -> None:
+    if spec.memory_frames:
+        raise PnenError("--frames is not for a model with memory, whose clips run on its usual graphs")
     if spec.max_side and max(size) > spec.max_side:
         raise PnenError(f"--frames {size[0]}x{size[1]} is too large: this graph takes {spec.max_side} pixels a side")
     if size[0] * size[1] * spec.scale**2 * spec.channels >= 2**31:

@@ -8,6 +8,7 @@ from pnen_runtime.exports.spec import INPUT
 from . import fusion
 from .fusion import FusedConv, KernelNode, Restore, needed_for, readers_of
 from .pixelwise import Program, programs
+from .recall import with_recall
 
 MOST_LINKS, WINDOW_REACH, UNSHUFFLED = 4, 2, 16
 """As in runtime/c/kernels: scheduling/chain.h and arithmetic/kernels.h."""
@@ -57,7 +58,7 @@ class Chain:
 
 def lags(graph: LayerGraph) -> dict[str, int]:
     """How many lines behind its chain's start each convolution is, as in runtime/c/kernels/scheduling/turns.c."""
-    chains = (step for step in chained(graph).values() if isinstance(step, Chain))
+    chains = (step for step in chained(with_recall(graph)).values() if isinstance(step, Chain))
     return {link.conv.name: lag for chain in chains for lag, link in enumerate(chain.links, bool(chain.unshuffle))}
 
 

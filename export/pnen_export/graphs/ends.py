@@ -29,10 +29,11 @@ def cropped(b: Builder, result: str, size: Size, scale: int) -> str:
     return b.op("Slice", result, b.ints(0, 0), b.ints(*(length * scale for length in size)), b.ints(2, 3))
 
 
-def io_shapes(channels: int, scale: int, batch: int | str = "batch") -> dict[str, list[int | str]]:
+def io_shapes(channels: int, scale: int, batch: int | str = "batch", planes: int = 0) -> dict[str, list[int | str]]:
+    """`planes` are those of the input, if they are more than `channels`."""
     factor = f"{scale}*" if scale > 1 else ""
     return {
-        INPUT: [batch, channels, "height", "width"],
+        INPUT: [batch, planes or channels, "height", "width"],
         OUTPUT: [batch, channels, f"{factor}height", f"{factor}width"],
     }
 

@@ -15,6 +15,7 @@ from .chains import UNSHUFFLED, Chain, chained
 from .fusion import ACTIVATIONS, WHOLE_VECTORS, FusedConv, Restore
 from .pipelines import Pipeline, pipelined
 from .pixelwise import Program
+from .recall import PASSES, with_recall
 from .writer import GraphWriter
 
 DOMAIN = "pnen"
@@ -25,7 +26,7 @@ FEW_CHANNELS = 3
 class KernelWriter(GraphWriter):
     def __init__(self, graph: LayerGraph, exact: frozenset[str] = frozenset(), contrast: float = 1.0) -> None:
         """On a BF16 path the layers in `exact` stay in FP32, and so does a picture of more than `contrast`."""
-        super().__init__(graph, "mha")
+        super().__init__(with_recall(graph), "mha")
         self._exact, self._contrast = exact, round(1000 * contrast)
         self._channels_last: set[str] = set()
 
@@ -48,6 +49,13 @@ class KernelWriter(GraphWriter):
                 self._keep(name, self._ours("Pixelwise", [*self._program(step), *inputs], {}), channels_last=True)
             elif isinstance(step, Pipeline):
                 self._keep(name, self._pipeline(step), channels_last=True)
+            elif step.op == "recall":
+                kind, inputs = (
+                    PASSES[step.options["pass"]],
+                    (x if x == INPUT else self._tensor(x, False) for x in step.inputs),
+                )
+                self._keep(name, self._ours("Recall", list(inputs), step.options), channels_last=kind == "entries")
+                self.cropped = kind == "blend"
             elif name != INPUT:
                 self._write_other(step)
         return self._tensor(self.graph.output, channels_last=False)
@@ -89,7 +97,7 @@ class KernelWriter(GraphWriter):
             "planes": int(planes),
             "shuffle": step.factor if step.writes_planes else 0,
             "spread": step.spread,
-            "exact": int(unshuffled or step.conv.name in self._exact),
+            "exact": int(unshuffled or step.conv.name in self._exact or "exact" in options),
         }
 
     def _fused_conv(self, step: FusedConv) -> str:

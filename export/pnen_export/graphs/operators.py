@@ -10,6 +10,7 @@ from pnen_calibration.layers.geometry import fixed_change
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_runtime.exports.spec import INPUT
 
+from . import motion
 from .builder import Builder, Ints
 
 _PAD_MODES = {"constant": "constant", "reflect": "reflect", "replicate": "edge"}
@@ -88,6 +89,10 @@ class OperatorWriter:
                 return b.op("ReduceMean" if options["kind"] == "mean" else "ReduceMax", x, axes=axes)
             case "setting":
                 return b.op("Expand", b.setting(options["key"], options["value"]), b.ints(b.size(INPUT, 0), 1, 1, 1))
+            case "flow":
+                return motion.flow(b, x, inputs[1], self.size(layer))
+            case "warp":
+                return motion.warp(b, x, inputs[1], self.size(layer))
             case "shuffle":
                 return b.op("DepthToSpace", x, blocksize=options["factor"], mode="CRD")
             case "unshuffle":  # ONNX puts a pixel's place in its square before its channel, and PyTorch after

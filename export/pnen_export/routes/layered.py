@@ -36,6 +36,7 @@ from ..graphs.writer import OPSET, GraphWriter
 from ..package.staging import Stage
 from ..package.variants import Draft, Drafts, key_of
 from ..request import Request
+from ..sources.tracing.remembering import SETTLING_FRAMES
 from .route import FADED_CONTEXT, FURTHEST
 
 log = logging.getLogger("pnen")
@@ -60,7 +61,8 @@ class LayeredRoute:
     def __init__(self, graph: LayerGraph, tiles_well: bool = True, ours: bool = False) -> None:
         """One of `ours` is built so that tiles match."""
         self.graph, self.tiles_well, self.ours = graph, tiles_well, ours
-        self.channels, self.scale, self.sizes = graph.layers[INPUT].channels, graph.scale, graph.sizes
+        self.channels, self.scale, self.sizes = graph.channels, graph.scale, graph.sizes
+        self.memory_frames = SETTLING_FRAMES if graph.layers[INPUT].channels > graph.channels else 0
         self._writers: dict[str, GraphWriter] = {}
 
     @property
@@ -90,7 +92,16 @@ class LayeredRoute:
             tiling, context = "faded", context or FADED_CONTEXT
         scope, context = "global" if whole else "window" if blocks else "none", align * math.ceil(context / align)
         return ModelSpec(
-            task.name, self.channels, self.scale, scope, align, context, float(scores), task.strength, tiling
+            task.name,
+            self.channels,
+            self.scale,
+            scope,
+            align,
+            context,
+            float(scores),
+            task.strength,
+            tiling,
+            memory_frames=self.memory_frames,
         )
 
     def _seamless_context(self, task: Task, told: int | None) -> int | None:
@@ -98,6 +109,8 @@ class LayeredRoute:
         graph, picture = self.graph, photo(task, self.channels)
         if not self.tiles_well or any(OPERATORS[x.op].reads_all for x in graph.layers.values() if x.inputs):
             return None
+        if self.memory_frames:  # the last result lies a few pixels away
+            picture = np.dstack([picture, np.roll(photo(Task("pairs"), self.channels), (3, 5), (0, 1))])
         context = told or measure_context(graph, picture, task.strength)
         if not context or self.ours:
             return context
@@ -107,8 +120,10 @@ class LayeredRoute:
     def draft(
         self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
     ) -> Drafts:
-        graph, judge = self.graph, Judge(self.graph, trials(samples, spec.strength))
-        reduced, simulated = _calibrate(request, judge, trials(extremes | samples, spec.strength), limits)
+        graph, judge = self.graph, Judge(self.graph, trials(samples, spec.strength, spec.memory_frames))
+        reduced, simulated = _calibrate(
+            request, judge, trials(extremes | samples, spec.strength, spec.memory_frames), limits
+        )
         simulated["bf16"] = bf16.openvino_score(judge)
         behind = lags(graph)
         limit = bf16.contrast_limit(graph, patterns(photo(Task("pairs"), spec.channels)), limits["bf16"], behind)
@@ -141,7 +156,11 @@ class LayeredRoute:
         return Drafts(
             drafts,
             simulated,
-            {"shapes": io_shapes(self.channels, self.scale), "opset": OPSET, "kept_in_fp32": kept},
+            {
+                "shapes": io_shapes(self.channels, self.scale, planes=spec.input_channels),
+                "opset": OPSET,
+                "kept_in_fp32": kept,
+            },
             lambda: bf16.kernel_score(in_bf16.among(lambda name, _: is_photo(name)), behind),
         )
 

@@ -21,6 +21,7 @@ from pnen_training.checkpoint import FORMAT, read_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.models.base import Model
 from pnen_training.models.foreign import ForeignConfig, ForeignModel
+from pnen_training.models.memory import MemoryUNet
 from pnen_training.models.own import load_module
 from pnen_training.models.published import with_weights
 from pnen_training.weight_files import is_onnx, read_weights
@@ -36,6 +37,7 @@ from .theirs.pixel_ranges import UNIT, find_ranges
 from .tracing import Hints, PrivateCopy
 from .tracing.copies import Unfit, described
 from .tracing.probing import first_result, noise
+from .tracing.remembering import WithState
 
 log = logging.getLogger("pnen")
 
@@ -88,6 +90,11 @@ def _origin(path: Path, *beside: Path) -> dict[str, object]:
 def from_module(module: nn.Module, request: Request, origin: Mapping[str, object], task: Task = UNKNOWN) -> Source:
     name = module.config.architecture if isinstance(module, ForeignModel) else type(module).__name__
     about = {"parameters": sum(weight.numel() for weight in module.parameters()), **origin}
+    if isinstance(module, MemoryUNet):
+        if request.take or request.settings or _told(request) != Framing():
+            raise PnenError(f"{request.source} has a memory, so it cannot take --range, --set or --take")
+        stateful = PrivateCopy(WithState(module), request.attention, name)
+        return Source(name, stateful.result, "PyTorch", lambda: stateful, about, task, module)
     known = isinstance(module, Model)
     module = picture_module(module, name, request.take, request.settings, hints_of(request))
 

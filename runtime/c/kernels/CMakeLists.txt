@@ -50,6 +50,3 @@ endif()
 add_library(pnen_ops MODULE onnxruntime/module.c)
 target_include_directories(pnen_ops PRIVATE .)
 target_link_libraries(pnen_ops PRIVATE pnen_kernels)
-
-# Training compiles its own kernels from these.
-install(DIRECTORY vectors arithmetic DESTINATION kernels COMPONENT python EXCLUDE_FROM_ALL FILES_MATCHING PATTERN "*.h")

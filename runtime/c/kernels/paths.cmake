@@ -22,7 +22,7 @@ function(add_path library name sources)
 endfunction()
 
 function(add_fp32_path library name)
-  set(sources conv.c conv_large.c depthwise.c attention.c restore.c unshuffle.c shrink.c pool.c pixelwise.c)
+  set(sources conv.c conv_large.c depthwise.c attention.c restore.c unshuffle.c shrink.c pool.c pixelwise.c recall.c)
   add_path(${library} ${name} "${sources}" ${ARGN})
 endfunction()
 

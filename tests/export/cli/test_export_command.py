@@ -37,8 +37,8 @@ def no_tensorrt():
 
 @pytest.fixture
 def retrained(export_copy):
-    """The folder's content, once `tiny.pt` has other weights than its export."""
-    save_checkpoint(lively(seed=1), "tiny.pt", "l0")
+    """The folder's content, once `tiny.pt` has other weights than its export, and no strength to slow its gate."""
+    save_checkpoint(lively(seed=1), "tiny.pt")
     return contents(export_copy)
 
 
@@ -53,7 +53,7 @@ def test_the_manifest_records_hashes_versions_and_each_variants_score(exported):
         assert checks[name].min_psnr == gate <= checks[name].worst_psnr <= checks[name].mean_psnr
 
 
-def test_without_tensorrt_the_rest_is_written_and_no_plan(no_tensorrt, export_copy, capsys):
+def test_without_tensorrt_the_rest_is_written_and_no_plan(no_tensorrt, retrained, capsys):
     assert main(["--ckpt", "tiny.pt", "--fp16", "-o", "out"]) == 0
     out, err = capsys.readouterr()
     assert "building no plan" in err and "not validated" in out.splitlines()[1]
@@ -151,7 +151,7 @@ def test_a_bad_checkpoint_gets_one_line_and_no_file(tmp_path, capsys):
     assert capsys.readouterr().err.count("\n") == 1 and len(list(tmp_path.iterdir())) == 1
 
 
-def test_the_users_images_are_the_gate(export_copy, photos):
+def test_the_users_images_are_the_gate(retrained, photos):
     assert main(["--ckpt", "tiny.pt", "--int8", "--calibration", "minmax", "--images", str(photos)]) == 0
     worst = read_manifest(Path("tiny.json")).variants[-1].check.note.partition(";")[0]
     assert ".png" in worst or worst.endswith("tiles")

@@ -37,6 +37,12 @@ def machine(monkeypatch):
         monkeypatch.setattr(module, "find_gpu", no_gpu)
 
 
+@pytest.fixture
+def small(elsewhere):
+    """A `tiny.pt` that builds in a fraction of the time, for tests that are not about what a plan holds."""
+    save_checkpoint(lively("unet-pnb", block="none"), "tiny.pt")
+
+
 def fused_attentions(plan):
     """A plan holds the source of its kernels."""
     return plan.count(b"_gemm_mha_v2_callback, // callback")
@@ -56,7 +62,7 @@ def build(folder, name, precision, **options):
 @pytest.fixture(scope="module", params=ARCHITECTURES)
 def architecture(request, tmp_path_factory):
     folder, arch = tmp_path_factory.mktemp("architecture"), request.param
-    save_checkpoint(lively(arch), folder / "a.pt", "l0")
+    save_checkpoint(lively(arch), folder / "a.pt")
     write_image(folder / "sample.png", (noise(24, 24, 3) * 255).astype("u1"))
     flags = ["--fp16", "--int8", "--min-psnr", "25", "--images", str(folder), "--builder", "none"]
     assert main(["--ckpt", str(folder / "a.pt"), *flags]) == 0
@@ -88,7 +94,8 @@ def test_the_builder_is_asked_for_every_size_from_one_pixel_and_for_memory_that_
     assert config.get_memory_pool_limit(trt.MemoryPoolType.WORKSPACE) == 3000 << 20
 
 
-def test_fp16_comes_before_int8_unless_int8_is_asked_for(export_copy):
+def test_fp16_comes_before_int8_unless_int8_is_asked_for(small):
+    assert main(["--ckpt", "tiny.pt", "--fp16", "--int8", "--builder", "none"]) == 0
     for flags, precision in ([], "fp16"), (["--int8"], "int8"):
         assert main(["--from", "tiny.json", "--builder", "rtx", *flags]) == 0
         assert read_manifest(Path("tiny.json")).plan.precision == precision
@@ -108,8 +115,8 @@ def test_an_old_estimate_is_replaced_by_what_the_builder_finds(export_copy):
     assert manifest.plan.max_side == sizing.LONGEST and variant.bytes_per_pixel < 512
 
 
-def test_without_a_gpu_an_export_gets_a_plan_that_is_not_validated_and_falls_back_aloud(export_copy, capsys):
-    assert main(["--ckpt", "tiny.pt", "--fp16", "-o", "out"]) == 0
+def test_without_a_gpu_an_export_gets_a_plan_that_is_not_validated_and_falls_back_aloud(small, capsys):
+    assert main(["--ckpt", "tiny.pt", "--fp16", "-o", "out", "--max-side", "800"]) == 0
     manifest = read_manifest(Path("out/tiny.json"))
     assert (manifest.plan.builder, manifest.plan.compute_capability) == ("rtx", "8.0 8.6 8.9 12.0")
     assert manifest.variants[0].check.status == "not validated"
@@ -122,7 +129,8 @@ def test_without_a_gpu_an_export_gets_a_plan_that_is_not_validated_and_falls_bac
     assert "Triton cannot load tiny.plan, a TensorRT-RTX plan" in capsys.readouterr().err and not Path("repo").exists()
 
 
-def test_a_new_plan_does_not_inherit_the_old_ones_result_and_a_failed_build_keeps_both(export_copy, capsys):
+def test_a_new_plan_does_not_inherit_the_old_ones_result_and_a_failed_build_keeps_both(small, capsys):
+    assert main(["--ckpt", "tiny.pt", "--fp16", "--builder", "none"]) == 0
     command = ["--from", "tiny.json", "--fp16", "--max-side", "800"]
     assert main(command) == 0
     content = json.loads(Path("tiny.json").read_text())
@@ -138,7 +146,7 @@ def test_a_new_plan_does_not_inherit_the_old_ones_result_and_a_failed_build_keep
     assert read_manifest(Path("tiny.json")).variants[index].check.status == "not validated"
 
 
-def test_a_failed_build_names_its_cause_and_costs_the_export_only_if_a_plan_is_required(export_copy, capsys):
+def test_a_failed_build_names_its_cause_and_costs_the_export_only_if_a_plan_is_required(small, capsys):
     command = ["--ckpt", "tiny.pt", "--workspace", "1", "-o", "out"]
     assert main([*command, "--require-tensorrt"]) == 1
     assert "raise --workspace" in capsys.readouterr().err and not contents(Path("out"))

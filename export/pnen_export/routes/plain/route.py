@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import ModelProto, TensorProto
+from onnx import ModelProto, TensorProto, numpy_helper
 
 from pnen_calibration.context import least_context
 from pnen_calibration.samples import Samples, Trial, is_photo, photo, trials
@@ -68,13 +68,22 @@ class PlainRoute:
             return spec(1, context, tiling="faded", max_side=min(fixed), max_size=oblong)
         align, picture = math.lcm(self.sizes.multiple, WINDOWS), photo(task, self.channels)
         half, kinds = align * max(2, math.ceil(FURTHEST / align)), {x.op_type for x in self.graph.inner.graph.node}
-        seamless = self.tiles_well and not self.sizes.square and kinds.isdisjoint(UNPROVABLE)
+        seamless = self.tiles_well and not self.sizes.square and kinds.isdisjoint(UNPROVABLE) and not self._pools()
         length = LONG if "Shape" in kinds else 0
         seamless = seamless and tiles_match(self.run, picture, align, self.sizes.multiple, half, length)
         if seamless and not context:
             context = least_context(self.run, picture, align, half, STRIP, task.strength)
         tiling = "seamless" if seamless else "faded"
         return spec(align, align * math.ceil((context or FADED_CONTEXT) / align), tiling=tiling)
+
+    def _pools(self) -> bool:
+        """Whether a node reduces over height and width. With small weights behind it, a strip may not show that."""
+        graph = self.graph.inner.graph
+        small = {x.name: numpy_helper.to_array(x).tolist() for x in graph.initializer if list(x.dims) == [2]}
+        nodes = [node for node in graph.node if node.op_type.startswith("Reduce")]
+        axes = [small.get(name, ()) for node in nodes for name in node.input[1:]]
+        axes += [list(x.ints) for node in nodes for x in node.attribute if x.name == "axes"]
+        return any(sorted(axis % 4 for axis in both) == [2, 3] for both in axes)
 
     def draft(
         self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from onnx import TensorProto
@@ -242,7 +243,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Div": lambda x, y: torch.div(x, y, rounding_mode=None if x.is_floating_point() else "trunc"),
     "Elu": lambda x, alpha=1.0: F.elu(x, alpha),
     "Equal": torch.eq,
-    "Expand": lambda x, shape: x.expand(torch.broadcast_shapes(x.shape, _listed(shape))),
+    "Expand": lambda x, shape: x.expand(np.broadcast_shapes(x.shape, _listed(shape))),
     "Flatten": lambda x, axis=1: x.reshape(math.prod(x.shape[:axis]), -1),
     "Gather": _gather,
     "Gelu": lambda x, approximate="none": F.gelu(x, approximate=approximate),

@@ -23,6 +23,7 @@ from pnen_training.models.sizes import SizeRule
 from .copies import PrivateCopy, Unfit, described, plain_pytorch
 from .fitting import Recording, fit
 from .recorder import Recorder
+from .remembering import WithState
 from .simplifying import leading_to, simplified
 
 CHANNELS = (3, 1)
@@ -58,15 +59,17 @@ class Hints:
 def trace(model: nn.Module | PrivateCopy, hints: Hints | None = None) -> LayerGraph:
     network, hints = model if isinstance(model, PrivateCopy) else PrivateCopy(model), hints or Hints()
     with plain_pytorch():
+        if isinstance(network.module, WithState):
+            return _trace_ours(network, network.module.model, 2 * network.module.model.config.channels + 1)
         if isinstance(network.module, Network) and type(network.module).forward is Network.forward and hints == Hints():
-            return _trace_ours(network, network.module)
+            return _trace_ours(network, network.module, network.module.config.channels)
         return _trace_any(network, hints)
 
 
-def _trace_ours(network: PrivateCopy, model: Network) -> LayerGraph:
+def _trace_ours(network: PrivateCopy, model: Network, planes: int) -> LayerGraph:
     """One image is enough for a network that says what it needs, and on such a size neither pads nor crops."""
     side = model.multiple * math.ceil(16 / model.multiple)
-    recording = _record(network, noise(model.config.channels, side, side), model.config.scale)
+    recording = _record(network, noise(planes, side, side), None)
     return LayerGraph(simplified(fit([recording], model.multiple)), model.config.scale, SizeRule(model.multiple))
 
 
@@ -157,10 +160,12 @@ def first_result(network: Runs, hints: Hints) -> tuple[Tensor, Any]:
     raise errors[0]
 
 
-def _record(network: PrivateCopy, image: Tensor, scale: int) -> Recording:
+def _record(network: PrivateCopy, image: Tensor, scale: int | None) -> Recording:
+    """With a `scale`, the result is checked against it."""
     recorder = Recorder(image.shape)
     result = network.result(image, recorder.watch)
-    scale_of(network, image, result, scale)
+    if scale:
+        scale_of(network, image, result, scale)
     return leading_to(recorder.result(result), recorder.steps)
 
 

@@ -24,6 +24,7 @@ from pnen_runtime.errors import first_line
 from pnen_runtime.exports.spec import INPUT
 from pnen_training.models.attention import Attention
 from pnen_training.models.block import GRID, AlignedBlock, PyramidNonLocalBlock
+from pnen_training.models.flow import Flow, Warp
 from pnen_training.models.layers import pad_to_multiple
 
 from .lowering import LOWERINGS, Context
@@ -62,6 +63,7 @@ class Recorder:
                 undo.enter_context(module.register_forward_pre_hook(enter, prepend=True))
                 undo.enter_context(module.register_forward_hook(self._leave, always_call=True))
                 ours: Any = {Attention.forward: self._attention, PyramidNonLocalBlock.forward: self._block}
+                ours |= {Flow.forward: partial(self._whole, "flow", 2), Warp.forward: partial(self._whole, "warp", 0)}
                 if (forward := ours.get(type(module).forward)) and "forward" not in vars(module):
                     module.forward = partial(forward, module)
                     undo.callback(delattr, module, "forward")
@@ -98,6 +100,14 @@ class Recorder:
 
         with self._aside("attention"):
             return self._record(lower, lambda: Attention.forward(module, queries, keys, values).clone())
+
+    def _whole(self, op: str, channels: int, module: nn.Module, *maps: Tensor) -> Tensor:
+        """A module that is one layer. With 0 `channels`, it has those of its first input."""
+        with self._aside(op):
+            return self._record(
+                lambda: self.steps.add(op, *map(self.memory.read, maps), channels=channels or maps[0].shape[1]),
+                lambda: type(module).forward(module, *maps).clone(),
+            )
 
     def _setting(self, image: Tensor, name: str, value: float) -> Tensor:
         with self._aside(name):

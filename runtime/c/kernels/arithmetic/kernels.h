@@ -203,6 +203,39 @@ typedef struct {
     void (*work)(void *job);
 } pixelwise_kernel;
 
+/* The passes of a model with memory, all on N×C×H×W planes. `input` is the graph's own: C planes of the frame, C of the
+ * last result, and one that says whether there is any. It needs no padding, since each pass repeats borders. */
+enum {
+    RECALL_GREYS,   /* input → the mean of the frame's planes, and of the last result's */
+    RECALL_HALVE,   /* greys → the same at half the size */
+    RECALL_MOVE,    /* greys, and any flow of half the size → the second grey moved along that flow, then the flow */
+    RECALL_SOLVE,   /* greys, and what MOVE gave → the flow after one step of Lucas and Kanade */
+    RECALL_SMOOTH,  /* flow → its mean over a box */
+    RECALL_WARP,    /* input, flow → the memory: the last result, moved along the flow */
+    RECALL_ENTRIES, /* input, memory → frame, change and memory, unshuffled by 2 with a border of 1, as N×H×W×12·C */
+    RECALL_BLEND,   /* input, memory, the exits' C + 3 planes → the result, at the size of the input */
+    RECALL_PASSES
+};
+enum { MOST_COLOURS = 3, WIDEST_BOX = 15 };
+
+typedef struct {
+    const float *x; /* NULL if the pass has no such source */
+    ptrdiff_t channels, height, width;
+} plane_stack;
+
+typedef struct {
+    block_queue queue;
+    ptrdiff_t pass, box;
+    plane_stack from[3];
+    ptrdiff_t batch, channels, height, width; /* of y */
+    float *y;
+} recall_job;
+
+typedef struct {
+    ptrdiff_t (*blocks)(const recall_job *job);
+    void (*work)(void *job);
+} recall_kernel;
+
 /* The build defines KERNEL_PATH, so that OF_PATH(conv) is conv_avx2, say. */
 #define JOINED(kernel, path) kernel##_##path
 #define EXPANDED(kernel, path) JOINED(kernel, path)
@@ -214,6 +247,7 @@ typedef struct {
     extern const unshuffle_kernel unshuffle_##path;                                                                    \
     extern const pool_kernel pool_##path;                                                                              \
     extern const pixelwise_kernel pixelwise_##path;                                                                    \
+    extern const recall_kernel recall_##path;                                                                          \
     extern const shrink_kernel shrink_##path
 
 #endif

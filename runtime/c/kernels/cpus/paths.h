@@ -13,11 +13,12 @@ typedef struct {
     const shrink_kernel *shrink;
     const pool_kernel *pool;
     const pixelwise_kernel *pixelwise;
+    const recall_kernel *recall;
 } fp32_kernels;
 
 #define FP32_KERNELS(path)                                                                                             \
     {&conv_##path,      &large_conv_##path, &depthwise_##path, &attention_##path, &restore_##path,                     \
-     &unshuffle_##path, &shrink_##path,     &pool_##path,      &pixelwise_##path}
+     &unshuffle_##path, &shrink_##path,     &pool_##path,      &pixelwise_##path, &recall_##path}
 
 typedef struct {
     const char *name;

@@ -19,6 +19,7 @@ typedef enum {
     POOL,
     PIXELWISE,
     PIPELINE,
+    RECALL,
     OPERATORS
 } operator_kind;
 
@@ -48,6 +49,7 @@ typedef struct node {
     bool mean;
     const pixelwise_kernel *pixelwise;
     pixel_program program;
+    ptrdiff_t pass, size; /* of a Recall */
     pipeline pipeline;
     size_t constants; /* the inputs before a pipeline's tensors */
 } node;
@@ -81,5 +83,7 @@ op_status create_pixelwise(node *self, const path_op *op, const void *info);
 op_status compute_pixelwise(void *self, void *context);
 op_status create_pipeline(node *self, const path_op *op, const void *info);
 op_status compute_pipeline(void *self, void *context);
+op_status create_recall(node *self, const path_op *op, const void *info);
+op_status compute_recall(void *self, void *context);
 
 #endif

@@ -124,7 +124,8 @@ static const struct {
                            [SHRINK] = {"Shrink", 1, OP_REQUIRED, create_shrink, compute_shrink},
                            [POOL] = {"Pool", 1, OP_REQUIRED, create_pool, compute_pool},
                            [PIXELWISE] = {"Pixelwise", 1, OP_VARIADIC, create_pixelwise, compute_pixelwise},
-                           [PIPELINE] = {"Pipeline", 1, OP_VARIADIC, create_pipeline, compute_pipeline}};
+                           [PIPELINE] = {"Pipeline", 1, OP_VARIADIC, create_pipeline, compute_pipeline},
+                           [RECALL] = {"Recall", 1, OP_VARIADIC, create_recall, compute_recall}};
 
 static op_status compute(void *kernel, void *context) {
     node *self;
@@ -185,28 +186,9 @@ static op_status new_set(op_api api, const kernel_path *path, int threads, opera
     if (!set) return out_of_memory(api);
     op_status status = CreateCustomOpDomain(api)("pnen", &set->domain);
     for (operator_kind kind = 0; kind < OPERATORS && !status; kind++) {
-        const custom_op op = {OP_API_VERSION,
-                              NULL,
-                              name,
-                              on_cpu,
-                              floats,
-                              input_count,
-                              floats,
-                              single,
-                              NULL,
-                              destroy,
-                              input_kind,
-                              plain,
-                              plain,
-                              one,
-                              one,
-                              one,
-                              one,
-                              create,
-                              compute,
-                              NULL,
-                              one,
-                              one};
+        const custom_op op = {OP_API_VERSION, NULL,       name,  on_cpu, floats, input_count, floats, single, NULL,
+                              destroy,        input_kind, plain, plain,  one,    one,         one,    one,    create,
+                              compute,        NULL,       one,   one};
         set->ops[kind] = (path_op){op, path, threads, kind};
         status = CustomOpDomain_Add(api)(set->domain, set->ops + kind);
     }

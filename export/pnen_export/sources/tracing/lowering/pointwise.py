@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -168,7 +169,7 @@ def _in_any_layout(lowering: Lowering, c: Context, *values: Any) -> str | Tensor
         return lowering(c, *values)
     step = lowering(c, *(c.planes(x, size) if torch.is_tensor(x) else x for x in values))
     assert isinstance(step, str)
-    return c.channels_last(step, torch.broadcast_shapes(*(x.shape for x in tensors)))
+    return c.channels_last(step, np.broadcast_shapes(*(x.shape for x in tensors)))
 
 
 for _op, _lowering in LOWERINGS.items():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +48,7 @@ class Context:
     def operands(self, *values: Any) -> list[str | Tensor]:
         """What is combined pixel by pixel: each as a step, or as a constant with one value or one a channel."""
         tensors = [torch.as_tensor(value) for value in values]
-        return [self._operand(x, torch.broadcast_shapes(*(x.shape for x in tensors))) for x in tensors]
+        return [self._operand(x, np.broadcast_shapes(*(x.shape for x in tensors))) for x in tensors]
 
     def _operand(self, x: Tensor, shape: Sequence[int]) -> str | Tensor:
         if self.memory.follows(x):

@@ -1,0 +1,69 @@
+"""A model with memory, from its checkpoint through an export to `engine.clip()`, against PyTorch's `advance`."""
+
+import pytest
+from tiny import pan, remembering
+
+import pnen_export
+import pnen_runtime
+from pnen_runtime.exports.manifest import read_manifest
+from pnen_runtime.pixels.metrics import psnr
+from pnen_training import save_checkpoint
+from pnen_training.evaluation.predictors import run_clip, run_model
+
+FRAMES = pan(4, 40, 70)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return remembering()
+
+
+@pytest.fixture(scope="module")
+def video(model, tmp_path_factory):
+    save_checkpoint(model, path := tmp_path_factory.mktemp("memory") / "video.pt", "denoise-video")
+    return pnen_export.export(path, fp16=True, builder="none")
+
+
+def worst(found, expected):
+    return min(psnr(*pair) for pair in zip(found, expected, strict=True))
+
+
+def test_the_export_says_that_it_remembers_and_passes_its_gate(video):
+    manifest = read_manifest(video)
+    assert manifest.model.memory_frames and manifest.model.tiling == "seamless"
+    assert {v.precision for v in manifest.variants if v.check.status == "passed"} >= {"fp32", "fp16"}
+
+
+@pytest.mark.parametrize(("suffix", "least"), [(".kernels.onnx", 80), (".onnx", 80), (".fp16.onnx", 50)])
+def test_a_clip_gives_what_pytorch_gives_and_a_still_has_no_past(model, video, suffix, least):
+    engine = pnen_runtime.load(video.with_suffix(suffix), precision="fp16" if "fp16" in suffix else "fp32")
+    expected, stills = list(run_clip(model, FRAMES)), [run_model(model, frame) for frame in FRAMES]
+    assert worst(map(engine.clip(), FRAMES), expected) >= least
+    assert worst(map(engine, FRAMES), stills) >= least and worst(stills, expected) < 40
+
+
+def test_tiles_read_the_last_result_across_their_borders(model, video):
+    frames, tiles = pan(3, 200, 800), []
+    clip = pnen_runtime.load(video, precision="fp32", memory=1).clip()
+    found = [clip(frame, lambda _, total: tiles.append(total)) for frame in frames]
+    assert max(tiles) > 1 and worst(found, run_clip(model, frames)) >= 60
+
+
+def test_a_strength_changes_the_result_and_not_the_memory(model, video):
+    engine, expected = pnen_runtime.load(video, precision="fp32"), list(run_clip(model, FRAMES))
+    clip, strengths = engine.clip(), (0.5, 4, 0, 1)
+    half, strong, none, whole = (clip(x, strength=s) for x, s in zip(FRAMES, strengths, strict=True))
+    assert worst([half, none, whole], [(FRAMES[0] + expected[0]) / 2, FRAMES[2], expected[3]]) >= 80
+    assert psnr(strong, expected[1]) < 50
+
+
+def test_each_model_of_a_chain_has_a_memory_of_its_own(model, video):
+    clip = pnen_runtime.load(f"{video},{video}", precision="fp32").clip()
+    assert worst(map(clip, FRAMES), run_clip(model, list(run_clip(model, FRAMES)))) >= 80
+
+
+def test_a_graph_that_is_wrong_only_with_a_last_frame_fails_the_gate(model, elsewhere, monkeypatch):
+    monkeypatch.setattr("pnen_export.graphs.motion.LONGEST_STEP", 0.1)
+    save_checkpoint(model, "video.pt")
+    with pytest.raises(pnen_runtime.PnenError, match="as a clip"):
+        pnen_export.export("video.pt", builder="none")
