@@ -67,8 +67,9 @@ def test_a_strength_that_takes_two_passes_is_no_frame(programs, framed, tmp_path
     assert compare(programs, model, FRAME) and not compare(programs, model, FRAME, strength=1.5)
     result = programs.drive(model, FRAME, backend="cpu", on_device=True, strength=1.5)
     assert result.status == ARGUMENT and "no strength above 1" in result.error
+    on_gpu = SimpleNamespace(__dlpack_device__=lambda: (2, 0), __dlpack__=lambda stream: FRAME.__dlpack__())
     with pytest.raises(ValueError, match="no strength above 1"):
-        load(model, backend="cpu")(SimpleNamespace(__dlpack_device__=lambda: (2, 0)), strength=1.5)
+        load(model, backend="cpu")(on_gpu, strength=1.5, out=on_gpu)
 
 
 def test_both_refuse_frames_without_a_size_and_the_graph_alone(programs, framed, tmp_path):

@@ -144,7 +144,8 @@ def test_emulated_avx512_and_amx_stay_inside_their_buffers(programs, kinds, tmp_
     (shutil.copytree(kinds[kind].parent, tmp_path / "copy") / "unchecked.json").write_text(
         replace(manifest, variants=tuple(variants)).to_json()
     )
-    image, precision = noise(70, 37, 3), "fp32" if path == "avx512" else "bf16"
+    image = 0.35 + 0.3 * noise(70, 37, 3)  # with more contrast, the kernels would go over to FP32
+    precision = "fp32" if path == "avx512" else "bf16"
     expected = load(kinds[kind], backend="cpu", precision="fp32")(image)
     monkeypatch.setitem(programs.env, "PNEN_KERNELS", path)
     result = programs.drive(tmp_path / "copy" / "unchecked.json", image, program="drive_emulated", precision=precision)

@@ -48,7 +48,7 @@ def test_without_a_gpu_it_is_a_fallback_only_if_it_was_named(c):
 
 @pytest.mark.parametrize(
     ("major", "reason"),
-    [(9, "and this is Double (9.0)"), *((major, "nv-tensorrt-rtx is not installed") for major in (8, 13))],
+    [(9, "has no code for Double"), *((major, "nv-tensorrt-rtx is not installed") for major in (8, 13))],
 )
 def test_with_a_gpu_it_needs_the_right_one_and_the_plug_in(c, major, reason):
     build("libcuda.so.1", DRIVER, f"-DMAJOR={major}")

@@ -51,9 +51,9 @@ static pnen_status find_device(const OrtDevice **device) {
 
 pnen_status find_rtx(Path *found) {
     const OrtDevice *device;
-    TRY(find_device(&device));
+    const pnen_status status = find_device(&device);
     *found = path_of("%s", version);
-    return PNEN_OK;
+    return status;
 }
 
 pnen_status configure_rtx(OrtOptions *options, const Job *job) {

@@ -5,7 +5,8 @@
 
 #include "session.h"
 
-/* The version that the plug-in brought, or the empty string if the program around us registered that. */
+/* The version that the plug-in brought, or the empty string if the program around us registered that. It may be
+ * known even where this fails. */
 pnen_status find_rtx(Path *version);
 
 /* Whether its plan runs as a CUDA graph, which holds one shape and no loop such as global attention. */

@@ -118,11 +118,11 @@ static pnen_status configure_for_cache(OrtOptions *options, const Job *job) {
 /* Whoever built a plan expects it to run. But TensorRT-RTX builds without a GPU, so its plan shows no such hope. */
 static pnen_status check_machine(const Plan *plan) {
     const bool rtx = same(plan->builder, "rtx");
-    Path version;
+    Path version = {""};
     Gpu gpu = {.major = 0};
     const pnen_status status = find_builder(plan->builder, &version, &gpu);
-    if (status == PNEN_OK) return blame(WRONG_MACHINE, check_plan(plan, version.text, &gpu));
-    if (status == PNEN_CANCELLED) return status;
+    if (status == PNEN_OK || (rtx && *version.text)) TRY(blame(WRONG_MACHINE, check_plan(plan, version.text, &gpu)));
+    if (status == PNEN_OK || status == PNEN_CANCELLED) return status;
     const bool hopeless = rtx && status == PNEN_ERROR_UNAVAILABLE && !gpu.major;
     return blame(WRONG_MACHINE, fail(hopeless ? status : PNEN_ERROR_BACKEND, "%s%s cannot run: %s", plan->file.name,
                                      rtx ? ", a TensorRT-RTX plan," : "", pnen_last_error()));
