@@ -18,14 +18,14 @@ wheel_for() {
 }
 
 # A new environment in build/linux, with the manylinux wheel and pytest.
-install_linux_wheel() {
-  local wheel
+install_linux_wheel() (
+  mkdir -p build && exec 9>build/linux.lock && flock 9 # two suites may run at once
   wheel=$(wheel_for manylinux_2_28_x86_64)
   [ build/linux/installed -nt "$wheel" ] && return
   "${PYTHON:-python3}" -m venv --clear build/linux
   build/linux/bin/pip install --quiet --no-compile --only-binary :all: "$wheel[cpu,video]" pytest
   touch build/linux/installed
-}
+)
 
 # Run a file of tests in that environment, without the fixtures of `make test`, which need torch.
 run_tests() {
