@@ -1,9 +1,12 @@
 """Making clips and reading them back with the ffmpeg commands, which share no code path with the product's."""
 
+import copy
+import hashlib
 import json
 import shlex
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import pytest
 needs_ffmpeg = pytest.mark.skipif(
     not (shutil.which("ffmpeg") and shutil.which("ffprobe")), reason="needs the ffmpeg and ffprobe commands"
 )
+_made = {}
 
 
 def ffmpeg(line, env=None):
@@ -20,12 +24,32 @@ def ffmpeg(line, env=None):
 
 
 def make(path, options="", size="96x64", seconds=0.4, inputs=""):
-    """A clip of moving gradients at 25 frames a second."""
+    """A clip of moving gradients at 25 frames a second. One that needs no other file is made only once."""
     source = f"gradients=s={size}:r=25:d={seconds}:seed=1:c0=0xc04030:c1=0x3090d0:speed=0.1,format=rgb24"
-    ffmpeg(f"-f lavfi -i {source} {inputs} -pix_fmt yuv420p {options} '{path}'")
+    line = f"-f lavfi -i {source} {inputs} -pix_fmt yuv420p {options}"
+    if (key := (line, Path(path).suffix)) in _made:
+        Path(path).write_bytes(_made[key])
+        return path
+    ffmpeg(f"{line} '{path}'")
+    if line.count("-i ") == line.count("-f lavfi") and "-attach" not in line:
+        _made[key] = Path(path).read_bytes()
     return path
 
 
+def once_for_each_content(function):
+    """Starting ffmpeg takes longer than anything that it is asked here."""
+    answers = {}
+
+    def answer(path, *given):
+        key = hashlib.sha256(Path(path).read_bytes()).digest(), Path(path).suffix, given
+        if key not in answers:
+            answers[key] = function(path, *given)
+        return copy.deepcopy(answers[key])
+
+    return answer
+
+
+@once_for_each_content
 def probe(path, options="-show_streams -show_format -show_chapters"):
     command = ["ffprobe", "-v", "error", "-of", "json", *options.split(), path]
     return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
@@ -36,6 +60,7 @@ def times(path, stream="v:0"):
     return [float(frame["best_effort_timestamp_time"]) for frame in frames]
 
 
+@once_for_each_content
 def samples(path, layout, decoder=""):
     """Every frame's samples in a row, as floats."""
     raw = ffmpeg(f"{decoder} -i '{path}' -map 0:v:0 -vsync passthrough -f rawvideo -pix_fmt {layout} -").stdout

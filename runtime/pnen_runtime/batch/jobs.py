@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -102,6 +103,12 @@ class FileSet:
 
     def __contains__(self, path: Path) -> bool:
         return (identity := _identity(path)) is not None and identity in self._known
+
+
+def size_of(path: Path | None) -> int | None:
+    with suppress(OSError):
+        return path.stat().st_size if path else None
+    return None
 
 
 def _identity(path: Path) -> tuple[int, int | str] | None:

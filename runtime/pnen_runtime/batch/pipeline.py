@@ -16,7 +16,7 @@ from ..images.picture import Frames, Picture
 from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
 from .chain import Chain
-from .jobs import FileSet, Job, Outcome, RunFailed, Settings
+from .jobs import FileSet, Job, Outcome, RunFailed, Settings, size_of
 from .model import TimedModel, model_for, naming_failures
 from .resizing import at_width, result_size
 from .saving import check_new, check_writable, is_disk_full, save
@@ -28,6 +28,8 @@ OVERLAP_BYTES = 48 << 20
 """A result above this size is made with nothing else in memory. 12 megapixels of 8-bit RGBA are just below it."""
 READ_AHEAD_PIXELS = 13_000_000
 """A larger image waits for its turn to be decoded."""
+_SLOW_TO_DECODE = 500_000
+"""The model is loaded while a first file of more bytes than this is decoded."""
 
 Progress = Callable[[Job, int, int], None]
 """Is called with the job, the tiles that are done and the number of tiles."""
@@ -45,7 +47,7 @@ def run_jobs(
 ) -> Generator[Outcome, None, None]:
     """Yield each job's outcome, in order. A bad file fails alone; a full disk, or no engine, raises PnenError.
 
-    `get_engine` is called for each picture that can be processed, so a run without one never loads a model.
+    `get_engine` is called for each picture that can be processed, and at once if the first file is large.
     `make_parts` is that of `process_video`.
     """
     pipeline = _Pipeline(get_engine, settings or Settings(), progress, frame_progress, make_parts)
@@ -74,6 +76,8 @@ class _Pipeline:
 
     def run(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
         runnable = [job for job in jobs if not job.skip and not job.problem]
+        if runnable and self._read_ahead(runnable[0]) > _SLOW_TO_DECODE:
+            self.get_engine()
         following = iter([*runnable[1:], None])
         for index, job in enumerate(jobs):
             if job.skip or job.problem:
@@ -85,6 +89,15 @@ class _Pipeline:
             else:
                 yield from self._process(job, next(following))
         yield from self._drain()
+
+    def _read_ahead(self, job: Job | None) -> int:
+        """Returns the bytes of its file, or 0 if it must wait for its turn."""
+        if not (job and job.source and not job.video and os.path.isfile(job.source)):  # noqa: PTH113
+            return 0
+        # Past this limit the file is opened again, which rules out pipes.
+        limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
+        self.reading = self.reader.submit(open_image, job.source, max_pixels=limit, scale=self.settings.scale)
+        return size_of(job.source) or 0
 
     def _process(self, job: Job, following: Job | None) -> Generator[Outcome, None, None]:
         try:
@@ -105,10 +118,8 @@ class _Pipeline:
         overlap = held * growth**2 * (3 if job.compare else 1) <= OVERLAP_BYTES
         if not overlap or (self.writing and self.writing.done()):
             yield from self._drain()
-        if overlap and following and following.source and not following.video and os.path.isfile(following.source):  # noqa: PTH113
-            # Past this limit the file is opened again, which rules out pipes.
-            limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
-            self.reading = self.reader.submit(open_image, following.source, max_pixels=limit, scale=self.settings.scale)
+        if overlap:
+            self._read_ahead(following)
         model.progress = partial(self.progress, job) if self.progress else None
         try:
             with naming_failures(job.name):

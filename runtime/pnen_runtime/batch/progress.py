@@ -2,12 +2,12 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
 
 from ..video import FrameBar
-from .jobs import Job
+from .jobs import Job, size_of
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| {remaining} left, {desc}"
 _NAME_WIDTH = 32
@@ -72,7 +72,4 @@ class ProgressBar:
 
 def _weight(job: Job) -> int:
     """Pixels would be a better measure of the work, but every file would have to be opened for them."""
-    size = 0
-    with suppress(OSError):
-        size = job.source.stat().st_size if job.source else 0
-    return max(size, 1000)
+    return max(size_of(job.source) or 0, 1000)

@@ -105,7 +105,10 @@ class Workers:
 
     def _send(self, tag: Any, call: bytes, number: int) -> None:
         only = {"workers": list(self._threads), "allow_other_workers": True} if self._unfit else {}
-        future = self._client.submit(self._entry, call, pure=False, priority=-number, **only)
+        try:
+            future = self._client.submit(self._entry, call, pure=False, priority=-number, **only)
+        except Exception as error:
+            raise RunFailed(f"the Dask scheduler at {self._address} no longer answers") from error
         self._running[future] = tag, call, number
         future.add_done_callback(self._finished.put)
 

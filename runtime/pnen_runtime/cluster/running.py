@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..batch.chain import Chain, ChainSpec, EngineFacts
-from ..batch.jobs import Job, Outcome, Settings
+from ..batch.jobs import Job, Outcome, Settings, size_of
 from ..batch.pipeline import FrameProgress, Progress, disk_is_full, failure, run_jobs
 from ..errors import PnenError
 from ..exports.shipped import shipped_names
 from ..version import __version__
 from .connection import Workers, WorkersDied, connect
-from .worker import ClipWork, Reply, Run, run_pictures, run_span, size_of
+from .worker import ClipWork, Reply, Run, run_pictures, run_span
 
 if TYPE_CHECKING:
     from ..video.pipeline import Missing

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..batch.chain import Chain, ChainSpec, EngineFacts
-from ..batch.jobs import Job, Outcome, Settings
+from ..batch.jobs import Job, Outcome, Settings, size_of
 from ..batch.model import model_for
 from ..batch.pipeline import run_jobs
 from ..errors import PnenError
@@ -112,12 +112,6 @@ def _open(run: Run, work: ClipWork, engine: Chain) -> None:
     _thread.maker = PartMaker(clip, model, recipe, container, str(work.output), engine.at_once, check_going_on)
     _thread.parts = Parts(work.source, work.output, recipe, patience=0)
     _thread.parts.key, _thread.work = work.key, (run, work)
-
-
-def size_of(path: Path | None) -> int | None:
-    with suppress(OSError):
-        return path.stat().st_size if path else None
-    return None
 
 
 def _check_sees(path: Path | None, size: int | None) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from clips import ffmpeg, make, needs_ffmpeg, probe, samples
+from clips import ffmpeg, make, needs_ffmpeg, probe, samples, times
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -99,3 +99,13 @@ def test_flags_that_people_try_get_a_hint(flag, hint, capsys):
     with pytest.raises(SystemExit, match="2"):
         main([flag, "2", "a.png"])
     assert hint in capsys.readouterr().err.splitlines()[-1]
+
+
+@needs_ffmpeg
+def test_a_stretch_is_given_in_seconds_or_by_the_clock(engine):
+    make("a.mp4")
+    assert main([*engine, "a.mp4", "--start", "0:00:00.2", "--duration", ".12", "--compare"]) == 0
+    assert times("a_neg.mp4") == times("a_neg_compare.mp4") == [0, 0.04, 0.08]
+    for wrong in ("a.mp4 --start 1:75", "a.mp4 --start -1", "a.mp4 --duration 0", "a.png --start 1"):
+        with pytest.raises(SystemExit, match="2"):
+            main([*engine, *wrong.split()])

@@ -145,6 +145,20 @@ def test_it_is_an_error_if_no_worker_can_load_the_model(cluster, infer):
     assert status == 1 and notices.count("cannot load the model") == 2 and "error: no worker at" in notices
 
 
+def test_a_scheduler_that_dies_ends_the_run(infer, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr(connection, "SECONDS_TO_ANSWER", 1)
+    doomed, submit = Cluster(tmp_path_factory.mktemp("doomed")), connection.Workers.submit
+    doomed.client.close()
+    monkeypatch.setattr(connection.Workers, "submit", lambda *given: (submit(*given), doomed.processes[0].kill()))
+    try:
+        status, _, notices = infer("in", "-o", "out", "--cluster", doomed.address)
+    finally:
+        doomed.processes[0].kill()
+        doomed.processes[0].wait()
+    assert status == 1 and "waiting for a worker" in notices and doomed.address in notices.splitlines()[-1]
+    assert [path.name for path in Path().iterdir()] == ["in"]
+
+
 @pytest.mark.parametrize("listens", [False, True])
 def test_a_scheduler_that_does_not_answer_is_an_error(infer, listens, monkeypatch):
     monkeypatch.setattr(connection, "SECONDS_TO_ANSWER", 0.3)

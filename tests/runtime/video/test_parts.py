@@ -1,6 +1,7 @@
 """Stretches of a clip, and parts that survive a stop. Each frame's brightness tells its number."""
 
 import logging
+import resource
 from functools import cache
 from pathlib import Path
 
@@ -130,6 +131,18 @@ def test_parts_of_another_run_are_not_used(change, short_parts):
     options = {"identity": "a"} | (change if isinstance(change, dict) else {})
     assert process_video(path, Path("out.mp4"), model := Counting(), **options).frames == len(model.seen)
     assert [path.name for path in Path("out.mp4.parts").iterdir()] == ["notes.txt"]
+
+
+def test_a_full_disk_keeps_the_parts(short_parts):
+    path, limits = source("y4m"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(PnenError, match=r"cannot write out\.y4m") as failure:
+            process_video(path, Path("out.y4m"), np.copy, identity="a")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert isinstance(failure.value.__cause__, OSError) and not Path("out.y4m").exists()
+    assert process_video(path, Path("out.y4m"), Counting(0), identity="a").frames == 100
 
 
 def test_a_short_run_leaves_nothing(monkeypatch):
