@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from ..errors import PnenError
 from ..images.formats import Format
@@ -27,15 +27,11 @@ class Settings:
     fast_encode: bool = False
     width: int | None = None
     """To which each result is resized."""
-    scale: int = 1
-    """That of the engine, so that a result which would be too large is refused before either is loaded."""
-    tasks: tuple[str, ...] = ()
-    """Of each model of the engine."""
+    effects: Mapping[str, Any] = field(default_factory=dict)
+    """Keywords for the engine, such as `strength`."""
     start: float = 0
     duration: float = math.inf
     """The stretch of each clip, in seconds."""
-    identity: str | None = None
-    """Text that differs wherever the engine's results would."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,12 @@ from .. import video
 from ..errors import PnenError, first_line
 from ..images.limits import TooManyPixels
 from ..images.picture import Frames, Picture
-from ..images.processing import process_image
 from ..images.reading import open_image, open_stream
-from .chain import Chain
+from .calling import JobModel, naming_failures
 from .jobs import FileSet, Job, Outcome, RunFailed, Settings, size_of
-from .model import TimedModel, model_for, naming_failures
-from .resizing import at_width, result_size
+from .models import Models
+from .one_file import process_picture
+from .resizing import result_size
 from .saving import check_new, check_writable, is_disk_full, save
 from .sequences import run_clip, run_frames
 from .sidecars import sidecar_notices
@@ -39,7 +38,7 @@ FrameProgress = Callable[[Job], AbstractContextManager[Callable[[int, int | None
 
 def run_jobs(
     jobs: Sequence[Job],
-    get_engine: Callable[[], Chain],
+    models: Models,
     settings: Settings | None = None,
     progress: Progress | None = None,
     frame_progress: FrameProgress = lambda job: nullcontext(),
@@ -47,10 +46,10 @@ def run_jobs(
 ) -> Generator[Outcome, None, None]:
     """Yield each job's outcome, in order. A bad file fails alone; a full disk, or no engine, raises PnenError.
 
-    `get_engine` is called for each picture that can be processed, and at once if the first file is large.
-    `make_parts` is that of `process_video`.
+    The engine is loaded for the first picture that can be processed, or at once if the first file is large.
+    `make_parts` is that of `process_video`, and with it none is needed.
     """
-    pipeline = _Pipeline(get_engine, settings or Settings(), progress, frame_progress, make_parts)
+    pipeline = _Pipeline(models, settings or Settings(), progress, frame_progress, make_parts)
     with pipeline.reader, pipeline.writer:  # on Ctrl-C this waits for the file that is being written
         yield from pipeline.run(jobs)
 
@@ -60,13 +59,13 @@ class _Pipeline:
 
     def __init__(
         self,
-        get_engine: Callable[[], Chain],
+        models: Models,
         settings: Settings,
         progress: Progress | None,
         frame_progress: FrameProgress,
         make_parts: Callable[[Any], float] | None,
     ) -> None:
-        self.get_engine, self.settings, self.make_parts = get_engine, settings, make_parts
+        self.models, self.settings, self.make_parts = models, settings, make_parts
         self.progress, self.frame_progress = progress, frame_progress
         self.reader, self.writer = ThreadPoolExecutor(1, "pnen-read"), ThreadPoolExecutor(1, "pnen-write")
         self.reading: Future[Picture | Frames] | None = None
@@ -77,7 +76,7 @@ class _Pipeline:
     def run(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
         runnable = [job for job in jobs if not job.skip and not job.problem]
         if runnable and self._read_ahead(runnable[0]) > _SLOW_TO_DECODE:
-            self.get_engine()
+            JobModel(self.models, {}).load()
         following = iter([*runnable[1:], None])
         for index, job in enumerate(jobs):
             if job.skip or job.problem:
@@ -96,25 +95,27 @@ class _Pipeline:
             return 0
         # Past this limit the file is opened again, which rules out pipes.
         limit = min(self.settings.max_pixels, READ_AHEAD_PIXELS)
-        self.reading = self.reader.submit(open_image, job.source, max_pixels=limit, scale=self.settings.scale)
+        self.reading = self.reader.submit(open_image, job.source, max_pixels=limit, scale=self.models.scale)
         return size_of(job.source) or 0
 
     def _process(self, job: Job, following: Job | None) -> Generator[Outcome, None, None]:
         try:
             before = self._read(job)
             with naming_failures(job.name):
-                size = result_size(before, self.settings) if isinstance(before, Picture) else None
+                size = result_size(before, self.models.scale, self.settings) if isinstance(before, Picture) else None
             check_writable(job, before, size)
         except Exception as error:
             yield from self._drain(failure(job, error))
             return
-        model = model_for(before, self.get_engine(), self.settings.tasks)
+        model = JobModel(self.models, self.settings.effects, before)
+        if not self.make_parts:
+            model.load()
         if not isinstance(before, Picture):
             yield from self._drain()
             yield self._sequence(job, before, model)
             return
         held = before.pixels.nbytes + (0 if before.bands is None else before.bands.nbytes)
-        growth = max(self.settings.scale, (self.settings.width or 0) / before.size[0])
+        growth = max(self.models.scale, (self.settings.width or 0) / before.size[0])
         overlap = held * growth**2 * (3 if job.compare else 1) <= OVERLAP_BYTES
         if not overlap or (self.writing and self.writing.done()):
             yield from self._drain()
@@ -123,8 +124,7 @@ class _Pipeline:
         model.progress = partial(self.progress, job) if self.progress else None
         try:
             with naming_failures(job.name):
-                after = process_image(before, model, range=self.settings.range)
-                after = at_width(after, self.settings.width).noting(*model.notices, *sidecar_notices(job.source))
+                after = process_picture(before, model, self.settings).noting(*sidecar_notices(job.source))
         except Exception as error:
             yield from self._drain(failure(job, error))
             return
@@ -144,13 +144,13 @@ class _Pipeline:
         # Frames that were opened ahead would keep the lower limit.
         if ahead and not isinstance(ahead.exception(), TooManyPixels) and isinstance(ahead.result(), Picture):
             return ahead.result()
-        limits = {"max_pixels": self.settings.max_pixels, "scale": self.settings.scale}
+        limits = {"max_pixels": self.settings.max_pixels, "scale": self.models.scale}
         if job.source is None:
             with standard_input() as stream:
                 return open_stream(io.BytesIO(job.head + stream.read()), job.name, **limits)
         return open_image(job.source, **limits)
 
-    def _sequence(self, job: Job, frames: Frames | None, model: TimedModel) -> Outcome:
+    def _sequence(self, job: Job, frames: Frames | None, model: JobModel) -> Outcome:
         try:
             check_new(job, self.written)
             with self.frame_progress(job) as progress:
@@ -165,7 +165,7 @@ class _Pipeline:
             return failure(job, error)
         for path in job.files:
             self.written.add(path)
-        return replace(outcome, notices=(*model.notices, *outcome.notices))
+        return outcome
 
     def _write(self, job: Job, before: Picture | None, after: Picture, seconds: float) -> Outcome:
         try:

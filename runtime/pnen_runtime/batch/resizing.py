@@ -10,10 +10,10 @@ from ..pixels.sizing import height_at, resized, sampled
 from .jobs import Settings
 
 
-def result_size(picture: Picture, settings: Settings) -> tuple[int, int]:
+def result_size(picture: Picture, scale: int, settings: Settings) -> tuple[int, int]:
     """Raises TooManyPixels for a width that makes it too large. Reading has done so for the scale."""
     if settings.width is None:
-        return picture.size[0] * settings.scale, picture.size[1] * settings.scale
+        return picture.size[0] * scale, picture.size[1] * scale
     size = settings.width, height_at(settings.width, picture.size)
     check_header(*size, result_limit(settings.max_pixels))
     return size

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from ..atomic import atomic_write
 from ..errors import PnenError
-from ..images import formats
-from ..images.formats import Format
 from ..images.picture import Frames, Picture
-from ..images.writing import check_holds, encode_picture
+from ..images.writing import encode_picture
 from ..pixels.sizing import side_by_side
 from .jobs import FileSet, Job
+from .one_file import check_format, target_of
 from .standard_streams import standard_output
 
 
@@ -22,15 +21,8 @@ def check_writable(job: Job, source: Picture | Frames | None, size: tuple[int, i
     """
     try:
         if source:
-            (target := target_of(job, source)).codec()
-        if isinstance(source, Frames):
-            check_holds(target, source)
-        elif source:
-            if target not in formats.WRITABLE:
-                raise PnenError(formats.ONLY_ANIMATIONS)
-            if size:
-                target.check_size(size[0] * (2 if job.compare else 1), size[1])
-    except (PnenError, ImportError) as error:
+            check_format(target_of(source, job.format), source, size and (size[0] * (1 + job.compare), size[1]))
+    except PnenError as error:
         raise PnenError(f"cannot write {job.output or 'to standard output'}: {error}") from error
     for path in job.files:
         if problem := _obstacle(path):
@@ -45,7 +37,7 @@ def check_new(job: Job, written: FileSet) -> None:
 
 def save(job: Job, before: Picture | None, after: Picture, quality: int | None, written: FileSet) -> tuple[str, ...]:
     """Write the result, and its comparison with `before`. Returns notes of what the result does not hold."""
-    target = target_of(job, after)
+    target = target_of(after, job.format)
     check_new(job, written)
 
     def write(path: Path | None, picture: Picture) -> tuple[str, ...]:
@@ -70,13 +62,6 @@ def save(job: Job, before: Picture | None, after: Picture, quality: int | None, 
 
 def is_disk_full(error: BaseException) -> bool:
     return isinstance(error.__cause__, OSError) and error.__cause__.errno in (errno.ENOSPC, errno.EDQUOT)
-
-
-def target_of(job: Job, source: Picture | Frames) -> Format:
-    several = isinstance(source, Frames)
-    return job.format or formats.for_result(
-        source.format if isinstance(source, Frames) else source.metadata.format, several
-    )
 
 
 def _obstacle(path: Path) -> str | None:

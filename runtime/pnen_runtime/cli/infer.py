@@ -8,7 +8,6 @@ import warnings
 from collections import Counter
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,18 +19,18 @@ from ..batch.inputs import STREAM
 from ..batch.jobs import Job, Outcome, Settings
 from ..batch.progress import ProgressBar
 from ..choices import BACKENDS, PRECISIONS
+from ..exports.shipped import shipped_names
 from ..images import formats
 from ..images.limits import MAX_PIXELS
 from . import console
 from .catalogue import model_list
 from .console import log
 from .infer_jobs import jobs_for
-from .infer_models import Models
 from .parsing import Arguments, command, group
-from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds
+from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds, setting
 
 if TYPE_CHECKING:
-    from ..batch.chain import ChainSpec, EngineFacts
+    from ..batch.models import EngineFacts, Models
 
 _EXAMPLES = f"""models, for --engine:
 {model_list()}
@@ -76,9 +75,11 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 
 @command("pnen-infer", _EXAMPLES, usage="[--engine NAME|FILE] INPUT... [-o FILE|DIR] [options]", hints=_HINTS)
 @click.argument("inputs", nargs=-1, required=True, type=PATH_TEXT, metavar="INPUT")
-@_effect("--strength", type=float, default=1.0, metavar="S", help="more is smoother, from 0.25 to 4 (default: 1)")
+@_effect("--strength", type=float, default=1.0, metavar="S", help="less changes less, more is smoother (default: 1)")
 @_effect("--width", type=POSITIVE, metavar="PIXELS", help="resize the result to this width, and keep its aspect")
 @_effect("--wrap", is_flag=True, help="for a repeating texture: opposite edges are neighbours")
+@_effect("--luma", is_flag=True, help="the network sees only the luma, and the colour is kept")
+@_effect("--set", type=Value(setting), multiple=True, metavar="NAME=VALUE", help="a number that the network takes too")
 @_effect(
     "--range",
     type=float,
@@ -112,6 +113,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
     metavar="NAME|FILE",
     help="a model from below, an export, or a .pth, .pt, .safetensors or .onnx; A,B runs both in turn (default: l0)",
 )
+@_engine("--take", metavar="OUTPUT", help="which of a network's several outputs, by name or by its place from 0")
 @_engine("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto", help="default: the first that works")
 @_engine(
     "--precision",
@@ -126,24 +128,22 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 def _infer(args: Arguments) -> int:
     """Smooth, denoise or enlarge each INPUT, and write the same kind of file. An INPUT is a picture, a video, a
     folder, or - for standard input."""
-    models = Models(args.engine)
+    models = _models(args)
     left_out: dict[Path, str] = {}
     jobs = jobs_for(args, models, left_out)
     if (args.start, args.duration) != (None, None) and not any(job.video or job.problem for job in jobs):
         raise UsageError("--start and --duration are for video, and no input is a video")
     if args.cluster and any(not (job.source and (job.output or job.problem)) for job in jobs):
         raise UsageError("--cluster needs files that the workers see, not standard input or output")
-    from ..batch.chain import ChainSpec
-
-    options = {name: getattr(args, name) for name in ("backend", "precision", "threads", "strict", "memory")}
-    spec = ChainSpec(tuple(models.sources), options, models.effects(args.strength, args.wrap))
-    settings, statuses = _settings(args, models, spec, any(job.video for job in jobs)), Counter[str]()
+    settings, statuses = _settings(args, models), Counter[str]()
+    if any(job.video for job in jobs) and "denoise" in models.sources and "denoise-video" in shipped_names():
+        log.info("for a clip, denoise-video is the better model: it draws on the frames before")
     entries: list[dict[str, Any]] = []
     facts: list[EngineFacts] = []
     with warnings.catch_warnings(), closing(ProgressBar(jobs)) as bar:
         warnings.filterwarnings("ignore", module="PIL")  # what matters of damaged metadata gets a notice of our own
         try:
-            with closing(_run(args.cluster, jobs, spec, settings, bar, facts)) as run:
+            with closing(_run(args.cluster, jobs, models, settings, bar, facts)) as run:
                 for outcome in run:
                     statuses[outcome.status] += 1
                     entries += [_entry(outcome)] if args.json else []
@@ -152,7 +152,7 @@ def _infer(args: Arguments) -> int:
         finally:
             if entries:  # a run that was cut short still says what it did
                 bar.close()
-                print(json.dumps(_report(facts, entries, left_out)))
+                print(json.dumps(_report(models.name, facts, entries, left_out)))
 
     if statuses.total() > 1 or statuses["skipped"]:
         log.info(", ".join(f"{statuses[s]} {s}" for s in ("done", "skipped", "failed") if statuses[s]))
@@ -162,7 +162,7 @@ def _infer(args: Arguments) -> int:
 def _run(
     cluster: str | None,
     jobs: list[Job],
-    spec: "ChainSpec",
+    models: "Models",
     settings: Settings,
     bar: ProgressBar,
     facts: "list[EngineFacts]",
@@ -170,20 +170,36 @@ def _run(
     if cluster:
         from ..cluster.running import run_on_cluster
 
-        yield from run_on_cluster(cluster, jobs, spec, settings, bar, bar.frames, facts)
+        yield from run_on_cluster(cluster, jobs, models, settings, bar, bar.frames, facts)
         return
     from ..batch.pipeline import run_jobs
 
-    get_engine = cache(spec.load)
+    with closing(models):
+        try:
+            yield from run_jobs(jobs, models, settings, bar, bar.frames)
+        finally:
+            facts += models.facts
+
+
+def _models(args: Arguments) -> "Models":
+    from ..batch.models import Models
+    from ..engine import Choices, split_chain
+
+    *dropped, text = args.engine or ["l0"]
+    if dropped and set(dropped) != {text}:  # as with any flag the last one counts, but both may have been meant
+        log.warning("only the last --engine is used; to run each in turn, write --engine %s", ",".join(args.engine))
+    if "" in (names := split_chain(text)):
+        raise UsageError(f"--engine {text!r} has an empty name")
+    choices = Choices(args.backend, args.precision, args.threads, args.strict, args.memory)
+    return Models(names, choices, dict(args.set), args.take)
+
+
+def _settings(args: Arguments, models: "Models") -> Settings:
+    effects = {"strength": args.strength, "wrap": args.wrap, "luma": args.luma, "settings": dict(args.set)}
     try:
-        yield from run_jobs(jobs, get_engine, settings, bar, bar.frames)
-    finally:
-        if get_engine.cache_info().currsize:
-            facts.append(get_engine().facts)
-            get_engine().close()
-
-
-def _settings(args: Arguments, models: Models, spec: "ChainSpec", has_clips: bool) -> Settings:
+        models.check(effects)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
     if args.range:
         from ..images.tones.ranges import checked_range
 
@@ -193,12 +209,8 @@ def _settings(args: Arguments, models: Models, spec: "ChainSpec", has_clips: boo
             raise UsageError(f"--range: {error}") from error
     if args.duration == 0:
         raise UsageError("--duration must be more than 0")
-    return Settings(
-        *(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, models.scale, models.tasks),
-        start=args.start or 0,
-        duration=args.duration or math.inf,
-        identity=repr((spec.digest(), spec.effects, args.backend, args.precision, args.memory)) if has_clips else None,
-    )
+    stretch = args.start or 0, args.duration or math.inf
+    return Settings(args.quality, args.max_pixels, args.range, args.fast_encode, args.width, effects, *stretch)
 
 
 def _print_outcome(outcome: Outcome, as_json: bool) -> None:
@@ -228,15 +240,18 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _report(facts: "list[EngineFacts]", entries: list[dict[str, Any]], left_out: dict[Path, str]) -> dict[str, Any]:
-    def every(field: int, separator: str) -> str | None:
-        return separator.join(dict.fromkeys(filter(None, (model[field] for each in facts for model in each)))) or None
+def _report(
+    name: str, facts: "list[EngineFacts]", entries: list[dict[str, Any]], left_out: dict[Path, str]
+) -> dict[str, Any]:
+    def every(field: str, separator: str) -> str | None:
+        parts = (part for each in facts for part in (getattr(each, field) or "").split(separator))
+        return separator.join(dict.fromkeys(filter(None, parts))) or None
 
     return {
-        "engine": ",".join(name for name, *_ in facts[0]) if facts else None,
-        "backend": every(1, ","),
-        "precision": every(2, ","),
-        "fallback": every(3, "; "),
+        "engine": name if facts else None,
+        "backend": every("backend", ","),
+        "precision": every("precision", ","),
+        "fallback": every("fallback", "; "),
         "files": entries,
         "left_out": [{"input": str(path), "reason": reason} for path, reason in left_out.items()],
     }

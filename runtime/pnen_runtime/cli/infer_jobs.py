@@ -4,6 +4,7 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from click import UsageError
 
@@ -18,11 +19,13 @@ from ..video.containers import Y4M
 from ..video.recognition import is_named_as_clip
 from ..video.signatures import HEAD_BYTES, Y4M_SIGNATURE, starts_like_clip
 from .console import log
-from .infer_models import Models
 from .parsing import Arguments
 
+if TYPE_CHECKING:
+    from ..batch.models import Models
 
-def jobs_for(args: Arguments, models: Models, left_out: dict[Path, str]) -> list[Job]:
+
+def jobs_for(args: Arguments, models: "Models", left_out: dict[Path, str]) -> list[Job]:
     """`left_out` gets the pictures and clips that are not taken, each with the reason."""
     if "" in (*args.inputs, args.output):
         raise UsageError("a file name is empty")
@@ -56,7 +59,8 @@ def jobs_for(args: Arguments, models: Models, left_out: dict[Path, str]) -> list
     inputs = collect_inputs(args.inputs, args.recursive, folder, args.videos, left_out.__setitem__, args.max_pixels)
     for path, reason in left_out.items():
         log.warning("leaving out %s: %s", path, reason)
-    destination = Destination(models.name, file, folder, target, args.compare, args.skip_existing, container)
+    name = models.name.replace(",", "_")
+    destination = Destination(name, file, folder, target, args.compare, args.skip_existing, container)
     return plan_jobs(inputs, destination, left_out.__setitem__)
 
 

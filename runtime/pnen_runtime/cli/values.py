@@ -1,7 +1,9 @@
 """The kinds of value that flags take, each with what the shell offers for it."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,6 +58,14 @@ def seconds(text: str) -> float:
     if not re.fullmatch(r"(\d+(:[0-5]?\d){0,2})?(\.\d*)?", text) or not text.strip("."):
         raise ValueError(f"expected seconds or H:MM:SS, such as 90.5 or 1:30, got {text!r}")
     return sum(float(part) * 60**place for place, part in enumerate(reversed(text.split(":"))))
+
+
+def setting(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    with suppress(ValueError):
+        if name and math.isfinite(number := float(value)):
+            return name, number
+    raise ValueError(f"expected a name and a number such as sigma=0.1, got {text!r}")
 
 
 def width_and_height(text: str) -> tuple[int, int]:

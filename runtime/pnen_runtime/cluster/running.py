@@ -12,8 +12,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..batch.chain import Chain, ChainSpec, EngineFacts
 from ..batch.jobs import Job, Outcome, Settings, size_of
+from ..batch.models import EngineFacts, Models
 from ..batch.pipeline import FrameProgress, Progress, disk_is_full, failure, run_jobs
 from ..errors import PnenError
 from ..exports.shipped import shipped_names
@@ -37,19 +37,19 @@ _FILES_AHEAD = 10_000
 def run_on_cluster(
     address: str,
     jobs: Sequence[Job],
-    engine: ChainSpec,
+    models: Models,
     settings: Settings,
     progress: Progress,
     frame_progress: FrameProgress,
     facts: list[EngineFacts],
 ) -> Generator[Outcome, None, None]:
     """As `run_jobs`. `facts` gets those of each different engine that the workers ran."""
-    sources = tuple(name if name in shipped_names() else str(Path(name).absolute()) for name in engine.sources)
+    sources = tuple(name if name in shipped_names() else str(Path(name).absolute()) for name in models.sources)
     with connect(address) as workers, _marker(jobs) as marker:
-        run = Run(replace(engine, sources=sources), engine.digest(), settings, marker, __version__)
+        run = Run(sources, models.choices, models.digest, settings, marker, __version__)
         runner, done = _Runner(workers, run, facts), 0
         for is_clip, group in groupby(jobs, lambda job: job.video):
-            for outcome in runner.clips(list(group), frame_progress) if is_clip else runner.pictures(list(group)):
+            for outcome in runner.clips(list(group), models, frame_progress) if is_clip else runner.pictures([*group]):
                 if not (is_clip or outcome.job.skip or outcome.job.problem):
                     progress(outcome.job, 1, 1)
                 yield outcome
@@ -81,7 +81,7 @@ class _Runner:
         self._batch = 1
 
     def _heard(self, reply: Reply) -> Any:
-        self._facts += [reply.facts] * (reply.facts not in self._facts)
+        self._facts += [each for each in reply.facts if each not in self._facts]
         for record in reply.said:
             if record not in self._said:
                 self._said.add(record)
@@ -131,14 +131,14 @@ class _Runner:
                 named = PnenError(f"{jobs[index].name}: {reply}") if isinstance(reply, WorkersDied) else reply
                 ended[index] = failure(jobs[index], named)
 
-    def clips(self, jobs: list[Job], frame_progress: FrameProgress) -> Iterator[Outcome]:
-        """The client divides each and joins its parts, for which it needs no model."""
+    def clips(self, jobs: list[Job], models: Models, frame_progress: FrameProgress) -> Iterator[Outcome]:
+        """The client divides each and joins its parts, for which it needs no engine."""
         settings = self._run.settings
         for job in jobs:
             if outcome := _without_running(job):
                 yield outcome
                 continue
-            yield from run_jobs([job], lambda: Chain((), ()), settings, None, frame_progress, self._make_parts)
+            yield from run_jobs([job], models, settings, None, frame_progress, self._make_parts)
 
     def _make_parts(self, missing: "Missing") -> float:
         """The parts of the last round are too few for all threads, and are shared out frame by frame."""

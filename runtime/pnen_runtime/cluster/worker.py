@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..batch.chain import Chain, ChainSpec, EngineFacts
+from ..batch.calling import JobModel
 from ..batch.jobs import Job, Outcome, Settings, size_of
-from ..batch.model import model_for
+from ..batch.models import EngineFacts, Models
 from ..batch.pipeline import run_jobs
+from ..engine import Choices
 from ..errors import PnenError
 from ..version import __version__
 from .connection import Unfit
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 class Run:
     """What the calls of one `pnen-infer` share."""
 
-    engine: ChainSpec
+    sources: tuple[str, ...]
+    choices: Choices
     digest: str
     settings: Settings
     marker: Path | None
@@ -40,7 +42,7 @@ class Run:
 class Reply:
     value: Any
     seconds: float
-    facts: EngineFacts
+    facts: list[EngineFacts]
     said: tuple[tuple[int, str], ...]
     """What was logged as the model was loaded, with its level."""
 
@@ -56,27 +58,27 @@ class ClipWork:
 
 
 _lock, _thread = threading.Lock(), threading.local()
-_engines: dict[str, tuple[Chain, tuple[tuple[int, str], ...]]] = {}
+_loaded: dict[object, tuple[Models, tuple[tuple[int, str], ...]]] = {}
 
 
 def run_pictures(run: Run, jobs: list[Job], sizes: list[int | None]) -> Reply:
     """`sizes` are those of the inputs as the client sees them. The outcomes end early if the disk is full."""
     for job, size in zip(jobs, sizes, strict=True):
         _check_sees(job.source, size)
-    (engine, said), start, outcomes = _engine(run), time.perf_counter(), list[Outcome]()
+    (models, said), start, outcomes = _models(run), time.perf_counter(), list[Outcome]()
     warnings.filterwarnings("ignore", module="PIL")
     with suppress(PnenError):
-        for outcome in run_jobs(jobs, lambda: engine, run.settings):
+        for outcome in run_jobs(jobs, models, run.settings):
             outcomes.append(replace(outcome, job=Job(None, None)))
-    return Reply(outcomes, time.perf_counter() - start, engine.facts, said)
+    return Reply(outcomes, time.perf_counter() - start, models.facts, said)
 
 
 def run_span(run: Run, work: ClipWork, span: "Span", number: int | None) -> Reply:
     """Make the part of this number. Without one, only keep the results of `span`, for a later call to encode."""
     _check_sees(work.source, work.size)
-    (engine, said), start = _engine(run), time.perf_counter()
+    (models, said), start = _models(run), time.perf_counter()
     if getattr(_thread, "work", None) != (run, work):
-        _open(run, work, engine)
+        _open(run, work, models)
     from ..video.pipeline import enough_memory
 
     try:
@@ -86,10 +88,10 @@ def run_span(run: Run, work: ClipWork, span: "Span", number: int | None) -> Repl
     except BaseException:
         _thread.work = None
         raise
-    return Reply(summary, time.perf_counter() - start, engine.facts, said)
+    return Reply(summary, time.perf_counter() - start, models.facts, said)
 
 
-def _open(run: Run, work: ClipWork, engine: Chain) -> None:
+def _open(run: Run, work: ClipWork, models: Models) -> None:
     try:
         import av
     except ImportError as error:
@@ -108,8 +110,8 @@ def _open(run: Run, work: ClipWork, engine: Chain) -> None:
     getattr(_thread, "stack", ExitStack()).close()
     _thread.work, _thread.stack, recipe = None, ExitStack(), work.recipe
     clip = _thread.stack.enter_context(open_clip(work.source, recipe.max_pixels, recipe.start, recipe.duration))
-    model, container = model_for(None, engine, run.settings.tasks), container_for(work.output)
-    _thread.maker = PartMaker(clip, model, recipe, container, str(work.output), engine.at_once, check_going_on)
+    model, container = JobModel(models, run.settings.effects), container_for(work.output)
+    _thread.maker = PartMaker(clip, model, recipe, container, str(work.output), model.at_once, check_going_on)
     _thread.parts = Parts(work.source, work.output, recipe, patience=0)
     _thread.parts.key, _thread.work = work.key, (run, work)
 
@@ -119,32 +121,31 @@ def _check_sees(path: Path | None, size: int | None) -> None:
         raise Unfit(f"does not see {path}" if found is None else f"sees another file at {path}")
 
 
-def _engine(run: Run) -> tuple[Chain, tuple[tuple[int, str], ...]]:
+def _models(run: Run) -> tuple[Models, tuple[tuple[int, str], ...]]:
     if run.version != __version__:
         raise Unfit(f"has pnen {__version__}, not {run.version}")
     if run.marker and not os.path.exists(run.marker):  # noqa: PTH110
         raise Unfit(f"does not see the folder {run.marker.parent}")
     with _lock:
-        if (key := repr((run.engine.sources, run.engine.options, run.digest))) not in _engines:
-            _engines.clear()
-            _engines[key] = _loaded(run)
-        engine, said = _engines[key]
-    return replace(engine, effects=run.engine.effects), said
+        if (key := (run.sources, run.choices, run.digest)) not in _loaded:
+            _loaded.clear()
+            _loaded[key] = _load(run)
+        return _loaded[key]
 
 
-def _loaded(run: Run) -> tuple[Chain, tuple[tuple[int, str], ...]]:
+def _load(run: Run) -> tuple[Models, tuple[tuple[int, str], ...]]:
     from distributed import get_worker
 
-    threads = run.engine.options.get("threads") or get_worker().state.nthreads
+    models = Models(run.sources, replace(run.choices, threads=run.choices.threads or get_worker().state.nthreads))
     log, records = logging.getLogger("pnen"), logging.handlers.BufferingHandler(1000)
     log.setLevel(logging.INFO)
     log.addHandler(records)
     try:
-        if run.engine.digest() != run.digest:
-            raise Unfit(f"has other weights for {','.join(run.engine.sources)}")
-        engine = replace(run.engine, options=run.engine.options | {"threads": threads}).load()
+        if models.digest != run.digest:
+            raise Unfit(f"has other weights for {','.join(run.sources)}")
+        JobModel(models, {}).load()
     except PnenError as error:
         raise Unfit(f"cannot load the model: {error}") from error
     finally:
         log.removeHandler(records)
-    return engine, tuple((record.levelno, record.getMessage()) for record in records.buffer)
+    return models, tuple((record.levelno, record.getMessage()) for record in records.buffer)

@@ -22,6 +22,15 @@ _ANY_SIDE = 1 << 17
 class TooManyPixels(PnenError):
     """The image is past the caller's limit."""
 
+    def __init__(self, message: str, needs: int = 0) -> None:
+        super().__init__(message)
+        self._needs = needs
+
+    @property
+    def needs(self) -> int:
+        """The least limit at which the check that failed would have passed."""
+        return self._needs or getattr(self.__cause__, "needs", 0)
+
 
 def check_header(width: int, height: int, max_pixels: int, count: int = 1, parts: str = "frames") -> None:
     if count > 1:
@@ -29,9 +38,11 @@ def check_header(width: int, height: int, max_pixels: int, count: int = 1, parts
     if width < 1 or height < 1:
         raise PnenError(f"its header gives a size of {width}×{height} pixels")
     if width * height > max_pixels:
-        raise TooManyPixels(f"{width}×{height} is past the limit of {max_pixels:,} pixels")
+        raise TooManyPixels(f"{width}×{height} is past the limit of {max_pixels:,} pixels", width * height)
     if max(width, height) > (longest := max(max_pixels // 256, _ANY_SIDE)):  # a network pads a thin picture
-        raise TooManyPixels(f"{width}×{height} is past the limit of {longest:,} pixels a side")
+        raise TooManyPixels(
+            f"{width}×{height} is past the limit of {longest:,} pixels a side", 256 * max(width, height)
+        )
 
 
 def check_bands(width: int, height: int, bands: int, max_pixels: int) -> None:
@@ -39,14 +50,16 @@ def check_bands(width: int, height: int, bands: int, max_pixels: int) -> None:
     if bands > MAX_BANDS:
         raise PnenError(f"its {bands:,} bands are past the limit of {MAX_BANDS:,}")
     if width * height * bands > 4 * max_pixels:
-        raise TooManyPixels(f"{width}×{height} in {bands} bands is past the limit of {4 * max_pixels:,} samples")
+        words = f"{width}×{height} in {bands} bands is past the limit of {4 * max_pixels:,} samples"
+        raise TooManyPixels(words, -(-width * height * bands // 4))
 
 
 def check_packing(pixels: int, file_bytes: int, max_pixels: int, parts: str) -> None:
     """For the frames, pages or bands of a file together, since each costs the model a run of its own."""
     if pixels > (limit := max(_PIXELS_A_BYTE * file_bytes, max_pixels // 64)):
         raise TooManyPixels(
-            f"its {parts} come to {pixels:,} pixels, past the limit of {limit:,} for a file of {file_bytes:,} bytes"
+            f"its {parts} come to {pixels:,} pixels, past the limit of {limit:,} for a file of {file_bytes:,} bytes",
+            64 * pixels,
         )
 
 

@@ -1,10 +1,15 @@
 """Bringing a result to the size that the user asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+def planes_of(pixels: Any) -> Sequence[NDArray[Any]]:
+    """Those of a `Frame`, or an array as its one plane. The first has the picture's size."""
+    return getattr(pixels, "planes", [pixels])
 
 
 def height_at(width: int, size: tuple[int, int], step: int = 1) -> int:

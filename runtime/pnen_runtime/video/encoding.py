@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 from av.codec.context import Flags
-from numpy.typing import NDArray
 
 from .containers import Container
 from .encoders import choose_encoding
-from .frames import UNSPECIFIED, Packer, Sampling, is_assumed, samples_of
+from .frames import UNSPECIFIED, Packer, Pixels, Sampling, is_assumed
 from .losses import frame_losses, sampling_losses
 from .pyav import fraction
 from .reading import Clip
 from .recipe import Recipe
 from .y4m import nearest_format
+from .yuv import samples_of
 
 ALPHA: Any = "matroska_block_additional"
 """The side data in which VP9 keeps it."""
@@ -68,14 +68,14 @@ class Coding:
 class PartEncoder:
     def __init__(self, coding: Coding) -> None:
         self._coding, self._clip = coding, coding.clip
-        self._pack = Packer(coding.format, self._clip.matrix, self._clip.levels)
+        self._pack = Packer(coding.format, self._clip.matrix, self._clip.levels, self._clip.chroma_position)
         self._durations: dict[int | None, int] = {}
         self.notices: dict[str, None] = {}
         self._context: Any = coding.encoding and av.CodecContext.create(coding.encoding.encoder.library, "w")
         if self._context:
             coding.set_up(self._context)
 
-    def encode(self, original: av.VideoFrame, pixels: NDArray[Any]) -> Iterator[Coded]:
+    def encode(self, original: av.VideoFrame, pixels: Pixels) -> Iterator[Coded]:
         """`original` is spoiled."""
         clip, encoding = self._clip, self._coding.encoding
         where = (encoding.encoder.title, encoding.encoder.captions) if encoding else ("Y4M", False)
@@ -87,7 +87,7 @@ class PartEncoder:
         duration = (
             round(end) - pts if end >= pts + 1 and (pts > shown or self._is_held(original)) else original.duration
         )
-        frame = self._pack(pixels, original)
+        frame = self._pack(pixels, original, 1 + clip.has_fields(original))
         if not self._context:
             dtype = "<u2" if Sampling.of(frame.format).bits > 8 else "u1"
             planes = (np.ascontiguousarray(samples_of(plane, dtype)).data for plane in frame.planes)

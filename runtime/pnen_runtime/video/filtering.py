@@ -7,25 +7,30 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
+from ..frame import Frame
 from ..images.limits import check_header, result_limit
 from ..images.picture import Metadata, Picture
 from ..images.processing import Model, process_in_range
 from ..images.tones.light import LINEAR
 from ..images.tones.ranges import type_range
 from ..pixels.sizing import height_at, resized, side_by_side
+from .frames import Pixels
 from .reading import Clip
 from .recipe import Recipe
 
 
 class FrameFilter:
-    """For frames in order. A `model` with memory has `clip()`, which gives a function that remembers."""
+    """For frames in order. A `model` may have `clip()`, which gives a function for one series of them."""
 
     def __init__(self, clip: Clip, model: Model, recipe: Recipe) -> None:
         self._clip, self._recipe = clip, recipe
-        remembers: Callable[[], Model] = getattr(model, "clip", lambda: model)
-        self._whole, *self._fields = (remembers() for _ in range(3))
+        new_series: Callable[[], Callable[[Any], Any]] = getattr(model, "clip", lambda: model)
+        self._whole, *self._fields = (new_series() for _ in range(3))
+        self.takes_planes = not (recipe.width or recipe.compare or clip.first.color_trc == LINEAR)
 
-    def __call__(self, frame: av.VideoFrame, pixels: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, frame: av.VideoFrame, pixels: Pixels) -> Pixels:
+        if isinstance(pixels, Frame):
+            return self._whole(pixels)
         size = self._recipe.width and self._size_at(self._recipe.width, pixels)
         if self._clip.has_fields(frame) and len(pixels) > 1:
             result = self._by_fields(pixels, size or None)

@@ -9,16 +9,16 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import av
-import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import PnenError
 from ..images.limits import TooManyPixels
 from ..images.processing import Model
+from ..pixels.sizing import planes_of
 from . import parts as keeping
 from .containers import Container
 from .encoding import Coded, Coding, PartEncoder
 from .filtering import FrameFilter
+from .frames import Pixels
 from .parts import Parts, Summary
 from .reading import Clip
 from .recipe import Recipe
@@ -28,7 +28,7 @@ from .writing import writing_errors
 QUEUED = 2
 """Frames that wait on each side of the model."""
 
-Consumer = Callable[[av.VideoFrame, NDArray[Any]], None]
+Consumer = Callable[[av.VideoFrame, Pixels], None]
 
 
 class PartMaker:
@@ -50,7 +50,7 @@ class PartMaker:
         self._clip, self._model, self._recipe, self._container, self._name = clip, model, recipe, container, name
         self._at_once, self._on_frame = 1 if recipe.warm_up else at_once, on_frame
         self._filter, self._reached = FrameFilter(clip, model, recipe), float("nan")
-        self._unseen: deque[tuple[av.VideoFrame, NDArray[Any]]] = deque(maxlen=recipe.warm_up)
+        self._unseen: deque[tuple[av.VideoFrame, Pixels]] = deque(maxlen=recipe.warm_up)
         """The last frames that the model was not run on. One with memory sees them before the next."""
         self._own: set[int] = set()
         """The kept frames of the last part."""
@@ -63,9 +63,9 @@ class PartMaker:
         kept = parts.kept_frames() if parts else set()
         self._own.clear()
 
-        def consume(frame: av.VideoFrame, pixels: NDArray[Any]) -> None:
+        def consume(frame: av.VideoFrame, pixels: Pixels) -> None:
             nonlocal encoder
-            stamp, summary.size = frame.pts or 0, (pixels.shape[1], pixels.shape[0])
+            stamp, summary.size = frame.pts or 0, _size_of(pixels)
             if parts:
                 parts.settle()
                 if stamp not in kept and time.monotonic() - began > keeping.PATIENCE:
@@ -78,7 +78,7 @@ class PartMaker:
             for packet in encoder.encode(frame, pixels):
                 write(packet)
 
-        self._run(span, consume, lambda stamp: parts.frame(stamp) if parts and stamp in kept else None)
+        self._run(span, consume, parts, kept)
         if encoder:
             with writing_errors(self._name, summary.size):
                 for packet in encoder.finish():
@@ -104,29 +104,30 @@ class PartMaker:
         """Only run the model, so that several workers can share one part."""
         summary, kept = Summary(seconds=-self._busy.seconds), parts.kept_frames()
 
-        def consume(frame: av.VideoFrame, pixels: NDArray[Any]) -> None:
+        def consume(frame: av.VideoFrame, pixels: Pixels) -> None:
             summary.frames += 1
             if frame.pts not in kept:
                 parts.keep_frame(frame.pts or 0, pixels)
 
-        self._run(span, consume, lambda stamp: parts.frame(stamp) if stamp in kept else None)
+        self._run(span, consume, parts, kept)
         summary.seconds += self._busy.seconds
         return summary
 
-    def _run(self, span: Span, consume: Consumer, kept: Callable[[int], NDArray[Any] | None]) -> None:
+    def _run(self, span: Span, consume: Consumer, parts: Parts | None, kept: set[int]) -> None:
+        """The results of the frames whose stamps are `kept` come from `parts`."""
         clip, lead = self._clip, 0
         if span.begin != self._reached:
             self._filter, lead = FrameFilter(clip, self._model, self._recipe), self._recipe.warm_up
             self._unseen.clear()
         self._reached = float("nan")
-        frames = clip.frames(with_lead(clip.times, span, lead))
+        frames = clip.frames(with_lead(clip.times, span, lead), self._filter.takes_planes)
         number = len(frames_in(clip.times, Span(end=span.begin)))
 
         def write(frame: av.VideoFrame, result: Any, before: Future[None] | None) -> None:
             if before:
                 before.result()  # nothing may follow a frame that failed
             pixels = result.result() if isinstance(result, Future) else result
-            with writing_errors(self._name, pixels.shape[:2]):
+            with writing_errors(self._name, _size_of(pixels)):
                 consume(frame, pixels)
 
         with (
@@ -136,8 +137,6 @@ class PartMaker:
         ):
             reads = deque(decoding.submit(next, frames, None) for _ in range(QUEUED))
             writes: deque[Future[None]] = deque()
-            last: Any = None
-            result: Any = None
             while read := reads.popleft().result():
                 reads.append(decoding.submit(next, frames, None))
                 frame, pixels = read
@@ -146,13 +145,12 @@ class PartMaker:
                     continue
                 self._on_frame()
                 number += 1
-                if (found := kept(frame.pts or 0)) is not None:
+                result: Any = parts.frame(frame.pts, pixels) if parts and frame.pts in kept else None
+                if result is not None:
                     self._unseen.append(read)
-                    result = found
-                elif self._recipe.warm_up or not _is_repeat(pixels, last):
+                else:
                     job = (frame, pixels, number)
                     result = computing.submit(self._filtered, *job) if computing else self._filtered(*job)
-                last = pixels
                 writes.append(encoding.submit(write, frame, result, writes[-1] if writes else None))
                 if len(writes) > QUEUED:
                     writes.popleft().result()
@@ -160,7 +158,7 @@ class PartMaker:
                 pending.result()
         self._reached = span.end
 
-    def _filtered(self, frame: av.VideoFrame, pixels: NDArray[Any], number: int) -> NDArray[Any]:
+    def _filtered(self, frame: av.VideoFrame, pixels: Pixels, number: int) -> Pixels:
         try:
             with self._busy:
                 while self._unseen:
@@ -171,8 +169,9 @@ class PartMaker:
             raise kind(f"{self._clip.source}, frame {number}: {error}") from error
 
 
-def _is_repeat(pixels: NDArray[Any], last: NDArray[Any] | None) -> bool:
-    return last is not None and np.array_equal(pixels[::32], last[::32]) and np.array_equal(pixels, last)
+def _size_of(pixels: Pixels) -> tuple[int, int]:
+    height, width = planes_of(pixels)[0].shape[:2]
+    return width, height
 
 
 class _BusyTime:

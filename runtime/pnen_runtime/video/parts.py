@@ -13,19 +13,21 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import av
 import numpy as np
-from numpy.typing import NDArray
 
 from ..atomic import atomic_write
+from ..frame import Frame
+from ..pixels.sizing import planes_of
 from ..version import __version__
 from .encoding import Coded
+from .frames import Pixels
 from .recipe import Recipe
 
 PATIENCE = 6.0
@@ -95,24 +97,25 @@ class Parts:
         paths = (path for path in self.found()[0] if path.suffix == ".frame")
         return {int(path.stem.partition("-")[2]) for path in paths}
 
-    def keep_frame(self, stamp: int, pixels: NDArray[Any]) -> None:
+    def keep_frame(self, stamp: int, pixels: Pixels) -> None:
         import imagecodecs
 
-        steps = pixels.copy()
-        steps[1:] -= pixels[:-1]
-        np.save(buffer := io.BytesIO(), steps)
+        buffer = io.BytesIO()
+        for plane in planes_of(pixels):
+            np.save(buffer, np.concatenate([plane[:1], np.diff(plane, axis=0)]))
         with atomic_write(self._frame(stamp)) as file:
             file.write(imagecodecs.zstd_encode(buffer.getvalue(), 1))
 
-    def frame(self, stamp: int) -> NDArray[Any] | None:
-        """None if the file is gone or damaged."""
+    def frame(self, stamp: int, source: Pixels) -> Pixels | None:
+        """The result of `source`, or None if the file is gone or damaged."""
         import imagecodecs
 
         with suppress(OSError, ValueError, EOFError, imagecodecs.ZstdError):
-            pixels = np.load(io.BytesIO(imagecodecs.zstd_decode(self._frame(stamp).read_bytes())))
-            for above, row in pairwise(pixels):
-                row += above
-            return pixels
+            buffer = io.BytesIO(imagecodecs.zstd_decode(self._frame(stamp).read_bytes()))
+            for plane in (planes := [np.load(buffer) for _ in planes_of(source)]):
+                for above, row in pairwise(plane):
+                    row += above
+            return replace(source, planes=planes) if isinstance(source, Frame) else planes[0]
         return None
 
     def drop_frames(self, stamps: set[int]) -> None:

@@ -53,7 +53,7 @@ def process_video(
 ) -> Summary:
     """Write `source` with `model` applied to each frame, or raise PnenError and write no output.
 
-    `model` takes H×W×3 or H×W×4 pixels and returns the same kind, at any one size. `settings` are those of `Recipe`,
+    `model` takes a `Frame`, or H×W×3 or H×W×4 pixels, and returns the same kind. `settings` are those of `Recipe`,
     where `identity` makes a stopped run carry on. A pipe carries Y4M, and gets each frame as it is done.
     `make_parts` has the parts made elsewhere, and returns any seconds in the model that they do not record.
     """

@@ -12,13 +12,12 @@ from typing import Any
 import av
 import numpy as np
 from av.stream import Disposition
-from numpy.typing import NDArray
 
 from . import opening
 from .changes import Changes
 from .decoding import FrameDecoder
 from .frame_times import FrameTimes
-from .frames import Unpacker, colour_coding, has_own_colours, name_matrix
+from .frames import Pixels, Unpacker, colour_coding, has_own_colours, name_matrix
 from .losses import FIRST_FIELDS
 from .opening import Source, explained, refusal
 from .pipes import Pipe
@@ -57,6 +56,7 @@ class Clip:
         self.time_base, self.field_order = time_base, int(context.field_order)
         self.descriptions = opening.descriptions(container)
         self.description = self.descriptions.get(self.video.index, "")
+        self.chroma_position = opening.chroma_position_of(self.description)
         self._lay_out_frames()
         self._decoder, self._changes = self._new_decoder(container), Changes()
         self._enter_stretch(start, duration)
@@ -101,7 +101,7 @@ class Clip:
         """The time that becomes zero in the output."""
         name_matrix(first)
         self.matrix, self.levels = colour_coding(first)
-        self.unpack = Unpacker(first, opening.crop_of(self.description))
+        self._unpack = Unpacker(first, opening.crop_of(self.description), self.chroma_position)
         list(self._changes.at(first, fraction(self._decoder.context.sample_aspect_ratio)))
 
     def _why_empty(self, start: float, duration: float, following: av.VideoFrame | None) -> str:
@@ -136,7 +136,7 @@ class Clip:
         codec_is_mute = self.video.codec_context.name not in ("h264", "mpeg2video")
         return frame.interlaced_frame or (codec_is_mute and self.field_order in FIRST_FIELDS)
 
-    def frames(self, span: Span) -> Iterator[tuple[av.VideoFrame, NDArray[Any]]]:
+    def frames(self, span: Span, as_planes: bool) -> Iterator[tuple[av.VideoFrame, Pixels]]:
         """Each with its pixels. Spans are cheapest in order, since to go back the file is opened again."""
         with explained(self.source):
             if -math.inf < self._decoder.passed >= span.begin:
@@ -148,7 +148,7 @@ class Clip:
                 aspect = fraction(self._decoder.context.sample_aspect_ratio)
                 self.notices |= dict.fromkeys(self._changes.at(frame, aspect))
                 name_matrix(frame)
-                yield frame, self.unpack(frame)
+                yield frame, self._unpack(frame, 1 + self.has_fields(frame), as_planes)
 
     def other_packets(self) -> Generator[av.Packet, None, None]:
         """Those of every track but the video, each at its time on the timeline."""

@@ -11,7 +11,6 @@ from ..errors import PnenError
 from . import tags
 from .frames import Sampling, is_assumed
 from .losses import FIRST_FIELDS
-from .opening import chroma_position_of
 from .pyav import fraction
 from .reading import Clip
 from .stretch import frames_in
@@ -36,7 +35,7 @@ class Y4MWriter:
         words = [
             f"YUV4MPEG2 W{size[0]} H{size[1]} F{_ratio(self._rate)} I{FIRST_FIELDS.get(clip.field_order, 'p')[0]}",
             f"A{_ratio(aspect) if aspect else '0:0'}",
-            f"C{_CHROMA_POSITIONS[chroma_position_of(clip.description)] if kind == '420' else kind}",
+            f"C{_CHROMA_POSITIONS[clip.chroma_position] if kind == '420' else kind}",
             *([f"XCOLORRANGE={'FULL' if clip.levels == ColorRange.JPEG else 'LIMITED'}"] if clip.levels else []),
         ]
         file.write(" ".join(words).encode() + b"\n")

@@ -1,34 +1,61 @@
-"""The usual kind of frame, 8-bit 4:2:0, through libpnen's loops.
+"""Frames of planar YUV, as the engine takes them and as libpnen converts them.
 
 swscale is either fast or exact, and its exact way would take a fifth of the time of a small model.
 """
 
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any
+
 import numpy as np
 from av import VideoFrame
+from av.video.plane import VideoPlane
 from av.video.reformatter import ColorRange
 from numpy.typing import NDArray
 
 from ..frame import MATRICES, Frame
 
 _MATRICES = {number: name for name, number in MATRICES.items()}
+_SITINGS = {"left": "left", "center": "centre", "topleft": "top-left"}
 
 
-def is_usual(frame: VideoFrame) -> bool:
-    """Whether the two functions below take it."""
-    return frame.format.name == "yuv420p" and frame.colorspace in _MATRICES
+def samples_of(plane: VideoPlane, dtype: Any, channels: int = 1) -> NDArray[Any]:
+    return np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, : plane.width * channels]
 
 
-def _view(frame: VideoFrame) -> Frame:
-    planes = [np.frombuffer(memoryview(p), np.uint8).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
-    levels = "full" if frame.color_range == ColorRange.JPEG else "limited"
-    return Frame(planes, frame.format.name, _MATRICES[frame.colorspace], levels)
+def is_known(format: str, matrix: int, height: int, fields: int) -> bool:
+    """Whether there is a `view_of` such a frame. Each of two fields needs whole rows of chroma."""
+    planar = re.fullmatch(r"yuvj?4(44|22|20)p((9|1[0-6])le)?", format)
+    return bool(planar) and matrix in _MATRICES and (fields == 1 or height % (4 if "420" in format else 2) == 0)
 
 
-def to_rgb(frame: VideoFrame) -> NDArray[np.uint8]:
-    return _view(frame).read_into(np.empty((frame.height, frame.width, 3), np.uint8))
+def view_of(frame: VideoFrame, chroma_position: str) -> Frame:
+    name = frame.format.name
+    planes = [samples_of(plane, "<u2" if name.endswith("le") else "u1") for plane in frame.planes]
+    levels = "full" if frame.color_range == ColorRange.JPEG or "j" in name else "limited"
+    return Frame(planes, name.replace("j", ""), _MATRICES[frame.colorspace], levels, _SITINGS[chroma_position])
 
 
-def overwrite(frame: VideoFrame, pixels: NDArray[np.uint8]) -> None:
-    """Replace the picture of `frame` by RGB of its size."""
-    frame.make_writable()  # the decoder may still predict from it
-    _view(frame).overwrite(pixels)
+def to_rgb(frame: Frame, fields: int = 1) -> NDArray[Any]:
+    pixels = np.empty((frame.height, frame.width, 3), frame.planes[0].dtype)
+    for row, field in enumerate(_fields_of(frame, fields)):
+        field.read_into(pixels[row::fields])
+    return pixels
+
+
+def overwrite(frame: Frame, result: Frame | NDArray[Any], fields: int) -> None:
+    """With planes or RGB of its size."""
+    coding = attrgetter("format", "matrix", "range")
+    if isinstance(result, Frame) and coding(result) == coding(frame):
+        for plane, new in zip(frame.planes, result.planes, strict=True):
+            plane[...] = new
+        return
+    pixels = to_rgb(result) if isinstance(result, Frame) else result
+    for row, field in enumerate(_fields_of(frame, fields)):
+        field.overwrite(pixels[row::fields])
+
+
+def _fields_of(frame: Frame, count: int) -> Iterator[Frame]:
+    return (replace(frame, planes=[plane[row::count] for plane in frame.planes]) for row in range(count))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from file_models import models_of
 
 from pnen_runtime import PnenError
 from pnen_runtime.batch import pipeline
@@ -26,18 +27,19 @@ class Negative:
     def __init__(self, during=lambda call: None):
         self.during, self.calls = during, 0
 
-    def __call__(self, image, progress=None):
+    def __call__(self, image):
         self.calls += 1
         self.during(self.calls)
         return 255 - image
 
 
 def run(sources, engine, **options):
-    return list(run_jobs([Job(source, "out" / source) for source in sources], lambda: engine, **options))
+    return list(run_jobs([Job(source, "out" / source) for source in sources], models_of(engine), **options))
 
 
-def no_engine():
-    pytest.fail("the engine was loaded")
+def no_engine(scale=1):
+    (models := models_of(None, scale)).engine = lambda first: pytest.fail("the engine was loaded")
+    return models
 
 
 def test_bad_files_fail_alone_and_outcomes_keep_their_order(images):
@@ -53,7 +55,7 @@ def test_bad_files_fail_alone_and_outcomes_keep_their_order(images):
     assert {path.name: read_image(path).pixels.max() for path in Path("out").iterdir()} == {"a.png": 215, "d.png": 215}
 
 
-@pytest.mark.parametrize("step", ["open_image", "process_image", "save"])
+@pytest.mark.parametrize("step", ["open_image", "process_picture", "save"])
 def test_an_error_that_nobody_foresaw_fails_one_file_alone(images, monkeypatch, step):
     calls, original = iter([True]), getattr(pipeline, step)
 
@@ -136,13 +138,13 @@ def test_an_output_that_cannot_be_written_fails_before_the_engine_loads(images):
     os.mkfifo("pipe.png")
     jobs = [Job(source, source / "b.png"), Job(source, Path("pipe.png")), Job(Path("wide.png"), None, formats.WEBP)]
     causes = ["is not a folder", "not a plain file", "16383 pixels a side"]
-    assert all(cause in outcome.error for cause, outcome in zip(causes, run_jobs(jobs, no_engine), strict=True))
+    assert all(cause in outcome.error for cause, outcome in zip(causes, run_jobs(jobs, no_engine()), strict=True))
 
 
 def test_two_names_for_one_output_file_do_not_replace_each_other(images):
     first, second, _ = images("a.png", "b.png", "out/other.png")
     Path("alias").symlink_to("out")
-    outcomes = list(run_jobs([Job(first, Path("out/x.png")), Job(second, Path("alias/x.png"))], Negative))
+    outcomes = list(run_jobs([Job(first, Path("out/x.png")), Job(second, Path("alias/x.png"))], models_of(Negative())))
     assert "would replace another result" in outcomes[1].error
 
 
@@ -159,8 +161,8 @@ def test_the_bar_counts_files_and_tiles_on_a_terminal_only(images, monkeypatch, 
     assert ("75%" in screen.getvalue() and "file 2/2, tile 3/4" in screen.getvalue()) if terminal else not screen.tell()
 
 
-@pytest.mark.parametrize(("settings", "side"), [(Settings(scale=4), 20_000), (Settings(width=40_000), 2)])
-def test_a_result_past_the_limit_is_refused_before_any_work(tmp_path, settings, side):
+@pytest.mark.parametrize(("scale", "width", "side"), [(4, None, 20_000), (1, 40_000, 2)])
+def test_a_result_past_the_limit_is_refused_before_any_work(tmp_path, scale, width, side):
     (source := tmp_path / "a.pgm").write_bytes(b"P5 %d %d 255 four" % (side, side))
-    (outcome,) = run_jobs([Job(source, tmp_path / "b.png")], no_engine, settings)
+    (outcome,) = run_jobs([Job(source, tmp_path / "b.png")], no_engine(scale), Settings(width=width))
     assert "1,000,000,000 pixels" in outcome.error and "--max-pixels" in outcome.error

@@ -8,13 +8,18 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from file_models import models_of
 from numpy.testing import assert_allclose, assert_array_equal
 from picture_files import SCENE, smoother, tripler
 from PIL import Image, ImageSequence
 
+from pnen_runtime import PnenError
+from pnen_runtime.batch.calling import JobModel
 from pnen_runtime.batch.jobs import Job, Settings
+from pnen_runtime.batch.one_file import process_in_memory
 from pnen_runtime.batch.pipeline import run_jobs
 from pnen_runtime.images import formats
+from pnen_runtime.images.reading import open_image
 
 FRAMES = [(np.roll(SCENE[:24, :32], 5 * index, 1) * 5).round().astype(np.uint8) * 51 for index in range(4)]
 DURATIONS = [40, 100, 250, 70]
@@ -24,23 +29,13 @@ def negative(frame):
     return np.dstack([~frame[..., :3], frame[..., 3:]])
 
 
-class Stub:
-    scale = 1
-
-    def __init__(self, model):
-        self.model = model
-
-    def __call__(self, image, progress=None):
-        return self.model(image)
-
-
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def run(source, output, model=np.invert, compare=False, **settings):
+    def run(source, output, model=np.invert, compare=False, scale=1, **settings):
         job = Job(Path(source), output and Path(output), formats.by_extension(Path(output or source).suffix), compare)
-        (outcome,) = run_jobs([job], lambda: Stub(model), Settings(**settings))
+        (outcome,) = run_jobs([job], models_of(model, scale), Settings(**settings))
         return outcome
 
     return run
@@ -68,7 +63,9 @@ def test_frames_timing_and_loops_survive(run, source, target, plays):
     def loop(format):
         return {0: 0, 1: None, 3: 2}[plays] if format == "gif" else plays  # a GIF counts only the repeats
 
-    outcome = run(animate(f"a.{source}", loop=loop(source)), f"b.{target}", lambda frame: tripler(negative(frame)))
+    outcome = run(
+        animate(f"a.{source}", loop=loop(source)), f"b.{target}", lambda frame: tripler(negative(frame)), scale=3
+    )
     assert (outcome.error, outcome.notices, outcome.frames, outcome.size) == (None, (), 4, (96, 72))
     pixels, durations = shown(f"b.{target}")
     assert_array_equal(pixels, [tripler(~frame) for frame in FRAMES])
@@ -198,3 +195,14 @@ def test_an_animation_can_be_compared_and_go_to_standard_output(run, capsysbinar
     assert_array_equal(shown(io.BytesIO(capsysbinary.readouterr().out))[0], np.invert(FRAMES))
     run(animate("a.tif"), None)
     assert_array_equal(shown(io.BytesIO(capsysbinary.readouterr().out))[0], np.invert(FRAMES))
+
+
+def test_a_file_in_memory_is_the_one_that_is_written(run):
+    Image.fromarray(FRAMES[0]).save("a.jpg")
+    for name in (animate("a.gif"), "a.jpg"):
+        outcome, model = run(name, f"out/{name}", width=20), JobModel(models_of(np.invert), {})
+        result = process_in_memory(open_image(name), model, Settings(width=20))
+        assert result.data == Path("out", name).read_bytes()
+        assert (result.notices, result.size, result.frames) == (outcome.notices, outcome.size, outcome.frames)
+    with pytest.raises(PnenError, match="cannot hold its 4 frames"):
+        process_in_memory(open_image("a.gif"), model, Settings(), formats.JPEG)

@@ -105,7 +105,7 @@ def test_strength_and_wrap_reach_the_engine(engine, monkeypatch):
     keywords, call = [], Engine.__call__
     monkeypatch.setattr(Engine, "__call__", lambda *given, **named: keywords.append(named) or call(*given, **named))
     assert main([*engine, "a.png", "--strength", "0.5", "--wrap"]) == 0
-    assert keywords == [{"strength": 0.5, "wrap": True}]
+    assert [(each["strength"], each["wrap"]) for each in keywords] == [(0.5, True)]
     assert set(read_image("a_neg.png").pixels.flat) <= {127, 128}  # halfway to the negative
 
 
@@ -205,7 +205,9 @@ def test_a_failure_is_one_line_and_writes_nothing(engine, capsys, arguments, cau
         "a.png --quality 101",
         "a.png --format gif",
         "a.png --strength 2",
-        "a.png --engine sr3 --strength 0.5",
+        "a.png --engine sr3 --strength 1.5",
+        "a.png --set sigma=1",
+        "a.png --set sigma",
         "a.png --strength nan",
         "a.png --range 5 1",
         "a.png --range 0 inf",
@@ -228,7 +230,7 @@ def test_a_png_goes_through_pipes_and_loads_nothing_that_it_does_not_need(engine
     done, imported = in_new_process([*engine, "-"], input=Path("a.png").read_bytes())
     assert done.returncode == 0
     assert_array_equal(decode_image(io.BytesIO(done.stdout), "stdout").pixels, 255 - PIXELS)
-    assert "onnxruntime" in imported and not imported & {"torch", "tifffile", "PIL", "tqdm"}
+    assert "numpy" in imported and not imported & {"torch", "onnxruntime", "tifffile", "PIL", "tqdm"}
 
 
 def test_help_imports_nothing_heavy():

@@ -124,7 +124,7 @@ def test_a_clip_gives_the_frames_of_a_local_run_though_a_worker_dies(cluster, in
     ("sabotage", "words"),
     [
         ("import pnen_runtime.cluster.worker as w; w.size_of = lambda path: None", "does not see /"),
-        ("import pnen_runtime.batch.chain as c; c.ChainSpec.digest = lambda spec: ''", "has other weights for l0-tiny"),
+        ("import pnen_runtime.batch.models as m; m.Models.digest = ''", "has other weights for l0-tiny"),
         ("import sys; sys.modules['pnen_runtime'] = None", "lacks this version of pnen"),
     ],
     ids=["files", "model", "pnen"],

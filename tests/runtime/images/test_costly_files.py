@@ -264,3 +264,9 @@ def test_an_enlarged_result_has_a_limit_that_only_rises():
         open_stream(io.BytesIO(huge_png()), "test", scale=4)
     assert limit_before_enlarging(MAX_PIXELS, 4) > 9504 * 6336
     assert limit_before_enlarging(1000, 4) == 1000 and limit_before_enlarging(16 * 10**9, 4) == 10**9
+
+
+def test_a_refusal_says_what_limit_it_needs():
+    with pytest.raises(TooManyPixels) as refusal:
+        open_stream(io.BytesIO(b"P5 50 40 255 "), "test", max_pixels=1000)
+    assert refusal.value.needs == 2000

@@ -3,9 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from clips import ffmpeg, make, needs_ffmpeg, probe, samples, times
+from file_models import process_video
 from numpy.testing import assert_allclose
-
-from pnen_runtime.video import process_video
 
 pytestmark = needs_ffmpeg
 CONTAINERS = ["mp4", "mov", "mkv", "webm"]

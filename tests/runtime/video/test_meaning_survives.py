@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from clips import ffmpeg, make, needs_ffmpeg, probe, samples
+from file_models import process_video
 from numpy.testing import assert_allclose
 from picture_files import box
 
 from pnen_runtime.pixels.sizing import resized
-from pnen_runtime.video import encoders, mp4, process_video
+from pnen_runtime.video import encoders, mp4
 
 pytestmark = needs_ffmpeg
 

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from clips import ffmpeg, needs_ffmpeg, probe, samples, times
+from file_models import process_video
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pnen_runtime import PnenError
-from pnen_runtime.video import decoding, parts, process_video, stretch
+from pnen_runtime.video import decoding, parts, stretch
 
 pytestmark = needs_ffmpeg
 SOURCES = {

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from clips import ffmpeg, make, needs_ffmpeg, probe, samples
+from clips import ffmpeg, make, needs_ffmpeg, probe
+from file_models import process_video
 
 from pnen_runtime import PnenError, video
 from pnen_runtime.images.limits import TooManyPixels
@@ -24,7 +25,7 @@ def refused(source, words, output="out.mp4", process=np.copy, kind=PnenError, **
     Path(output).write_bytes(b"earlier")
     before = set(Path().iterdir())
     with pytest.raises(kind, match=words) as failure:
-        video.process_video(Path(source), Path(output), process, **options)
+        process_video(Path(source), Path(output), process, **options)
     assert set(Path().iterdir()) == before and Path(output).read_bytes() == b"earlier"
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("pnen-")]
     return failure.value
@@ -44,9 +45,9 @@ def test_a_damaged_clip_is_refused(suffix, options, damage):
 @needs_ffmpeg
 def test_a_live_recording_and_a_cut_without_encoding_are_whole():
     Path("live.webm").write_bytes(ffmpeg(f"-i {make('in.mp4', NOISY, seconds=1)} -live 1 -f webm -").stdout)
-    assert video.process_video(Path("live.webm"), Path("out.mp4"), np.copy).frames == 25
+    assert process_video(Path("live.webm"), Path("out.mp4"), np.copy).frames == 25
     ffmpeg("-ss 0.52 -i in.mp4 -c copy cut.mp4")
-    assert video.process_video(Path("cut.mp4"), Path("out.mp4"), np.copy).frames == 12
+    assert process_video(Path("cut.mp4"), Path("out.mp4"), np.copy).frames == 12
 
 
 @needs_ffmpeg
@@ -60,7 +61,7 @@ def test_an_avi_that_ends_between_frames_is_refused():
 def test_sound_that_an_edit_list_hides_stays_out_of_matroska():
     ffmpeg("-f lavfi -i testsrc=s=32x32:d=1 -f lavfi -i sine=d=1 in.mp4")
     ffmpeg("-ss 0.5 -i in.mp4 -c copy cut.mp4")
-    video.process_video(Path("cut.mp4"), Path("out.mkv"), np.copy)
+    process_video(Path("cut.mp4"), Path("out.mkv"), np.copy)
     samples = len(ffmpeg("-i out.mkv -f u8 -ar 8000 -").stdout)
     assert samples / 8000 == pytest.approx(0.5, abs=0.12)
 
@@ -96,7 +97,7 @@ def test_a_run_that_is_stopped_leaves_nothing(error, words):
 @pytest.mark.parametrize("suffix", ["mp4", "mkv"])
 @pytest.mark.parametrize("share", [0.1, 0.999])
 def test_a_disk_that_fills_up_is_named(suffix, share):
-    video.process_video(Path(make("in.mp4", NOISY, seconds=4)), whole := Path(f"whole.{suffix}"), np.copy)
+    process_video(Path(make("in.mp4", NOISY, seconds=4)), whole := Path(f"whole.{suffix}"), np.copy)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(whole.stat().st_size * share), limits[1]))
     try:
@@ -117,27 +118,20 @@ def test_a_y4m_header_of_a_vast_size_is_named(side):
     Path("in.y4m").write_bytes(header := f"YUV4MPEG2 W{side} H{side} F25:1\nFRAME\n".encode())
     refused("in.y4m", f"{side}×{side} is past the limit")
     with pytest.raises(PnenError, match="past the limit"):
-        video.process_video(Pipe("standard input", io.BytesIO(header)), Path("out.mp4"), np.copy)
-
-
-@needs_ffmpeg
-def test_a_frame_that_repeats_is_not_run_again():
-    calls = []
-    video.process_video(Path(make("in.y4m", "-r 75")), Path("out.y4m"), lambda x: calls.append(1) or x)
-    assert len(calls) == 10 and np.abs(samples("out.y4m", "gray") - samples("in.y4m", "gray")).max() < 3
+        process_video(Pipe("standard input", io.BytesIO(header)), Path("out.mp4"), np.copy)
 
 
 SHORT_OF_MEMORY = """
 import resource, sys
 from pathlib import Path
-from pnen_runtime import PnenError
+from pnen_runtime import Frame, PnenError
 from pnen_runtime.video import process_video
 
 for mib in range(0, 200, 12):
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + (mib << 20), resource.RLIM_INFINITY))
     try:
-        process_video(Path("in.mp4"), Path("out.y4m"), lambda pixels: pixels[:2, :2])
+        process_video(Path("in.mp4"), Path("out.y4m"), lambda frame: Frame([frame.planes[0][:2, :2]] * 3, "yuv444p"))
         break
     except PnenError as error:
         print(error)
@@ -169,7 +163,7 @@ def test_decoding_and_encoding_go_on_while_the_model_works(monkeypatch):
 
     counted(reading.Unpacker, "__call__", decoded)
     counted(encoding.Packer, "__call__", encoded)
-    assert video.process_video(Path(make("in.mp4")), Path("out.mp4"), process).frames == 10
+    assert process_video(Path(make("in.mp4")), Path("out.mp4"), process).frames == 10
 
 
 @needs_ffmpeg
@@ -180,7 +174,7 @@ def test_memory_is_flat_over_2000_frames():
     def note(done, total):
         resident[done] = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
-    video.process_video(Path(source), Path("out.mkv"), np.copy, fast=True, progress=note)
+    process_video(Path(source), Path("out.mkv"), np.copy, fast=True, progress=note)
     assert probe("out.mkv", "-count_packets -show_streams")["streams"][0]["nb_read_packets"] == "2000"
     # The frames between are 147 MB. The allocator moves any one reading by a few MB, so compare the least of many.
     early, late = (min(resident[done] for done in range(first, first + 200)) for first in (200, 1800))
@@ -199,7 +193,7 @@ def test_the_bar_shows_the_rate_and_the_time_left_on_a_terminal_only(monkeypatch
 def test_without_pyav_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(PnenError, match=r"not installed: install pnen with the extra \[video\]"):
-        video.process_video(Path("in.mp4"), Path("out.mp4"), np.copy)
+        process_video(Path("in.mp4"), Path("out.mp4"), np.copy)
 
 
 @needs_ffmpeg
@@ -213,7 +207,7 @@ def test_two_frames_at_once_keep_their_order_and_a_failure_its_frames_number():
     def failing(pixels):
         raise PnenError("no")
 
-    video.process_video(source, Path("one.y4m"), np.invert)
-    assert video.process_video(source, Path("two.y4m"), inverted_in_pairs, at_once=2).frames == 6
+    process_video(source, Path("one.y4m"), np.invert)
+    assert process_video(source, Path("two.y4m"), inverted_in_pairs, at_once=2).frames == 6
     assert Path("one.y4m").read_bytes() == Path("two.y4m").read_bytes()
     refused(source, "frame 1: no", process=failing, at_once=2)

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from clips import ffmpeg, make, needs_ffmpeg, probe, samples, times
+from file_models import process_video
 from numpy.testing import assert_allclose
 
 from pnen_runtime import PnenError
-from pnen_runtime.video import process_video
 
 pytestmark = needs_ffmpeg
 H264 = "-c:v libx264 -preset veryfast -c:a aac"

@@ -26,11 +26,11 @@ def test_our_loops_and_swscale_agree_both_ways(columns, rows, matrix, levels):
         return Packer("yuv420p", matrix, levels)(pixels, blank(2 * columns, 2 * rows, matrix, levels))
 
     frame = packed()
-    assert yuv.is_usual(frame)
+    assert yuv.is_known(frame.format.name, matrix, frame.height, 1)
     ours = Unpacker(frame)(frame).astype(int)
     assert_allclose(ours, pixels, atol=3)
     if min(columns, rows) >= 4:  # swscale's filters do not fit into less
-        with mock.patch.object(yuv, "is_usual", lambda _: False):
+        with mock.patch.object(yuv, "is_known", lambda *_: False):
             assert_allclose(packed().to_ndarray(), frame.to_ndarray().astype(int), atol=1)
             assert_allclose(
                 Unpacker(frame)(frame), ours, atol=2
