@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 
 import torch
 
 from pnen_runtime.exports.spec import INPUT
 
 from .layers import LayerGraph
-from .samples import CONTRASTS, Samples, Trial, fainter
+from .samples import CONTRASTS, Run, Samples, Trial, fainter
 from .search import MARGIN_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
@@ -26,16 +25,16 @@ def openvino_score(judge: Judge) -> float:
     return judge.worst(Precisions(half=frozenset(judge.graph.layers), half_type=torch.bfloat16))[0]
 
 
-def contrast_limit(graph: LayerGraph, patterns: Samples, min_psnr: float, lags: Mapping[str, int]) -> float:
-    """The highest of `CONTRASTS` up to which the patterns pass. Above it, libpnen's kernels run a picture in FP32."""
-    rounded = _rounded(graph, lags, _convolutions(graph))
+def contrast_limit(graph: LayerGraph, exact: Run, patterns: Samples, min_psnr: float, lags: Mapping[str, int]) -> float:
+    """The highest of `CONTRASTS` at which the patterns pass. Above it, libpnen's kernels run a picture in FP32."""
+    rounded, enough = _rounded(graph, lags, _convolutions(graph)), min_psnr + PATTERN_MARGIN_DB
     held = 2 * (graph.layers[INPUT].channels > graph.channels)  # frames, for a model with memory
-    for passed, limit in pairwise(CONTRASTS):
+    for limit in reversed(CONTRASTS[1:]):
         faint = {name: fainter(image, limit) for name, image in patterns.items()}
-        judge = Judge(graph, {name: Trial(image, earlier=(image,) * held) for name, image in faint.items()})
-        if judge.worst(rounded, min_psnr + PATTERN_MARGIN_DB)[0] < min_psnr + PATTERN_MARGIN_DB:
-            return passed
-    return CONTRASTS[-1]
+        judge = Judge(graph, {name: Trial(image, earlier=(image,) * held) for name, image in faint.items()}, exact)
+        if judge.worst(rounded, enough)[0] >= enough:
+            return limit
+    return CONTRASTS[0]
 
 
 def kernel_score(judge: Judge, lags: Mapping[str, int]) -> float:

@@ -6,7 +6,6 @@ add half again to the time of a large image.
 
 import math
 from bisect import bisect_left
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +17,6 @@ from pnen_runtime.tiles import FEATHER
 from .layers import LayerGraph
 from .layers.geometry import alignment, reach
 from .samples import Run, Trial
-from .simulation import simulate
 
 BORDER_PSNR = 55.0
 """What the pixels right beside a tile's border must reach. The rest of the tile is far closer."""
@@ -32,12 +30,12 @@ CUT_WORK = 6e11
 """It is shortened, within those limits, until one run on it takes no more multiply-adds than this."""
 
 
-def measure_context(graph: LayerGraph, photo: NDArray[np.float32], strength: Strength | None = None) -> int | None:
+def measure_context(graph: LayerGraph, run: Run, photo: NDArray[np.float32], strength: Strength | None) -> int | None:
     """The least multiple of the graph's alignment that hides a cut through `photo`, across and down; or None."""
     align, furthest = alignment(graph), reach(graph) + FEATHER
     half = align * math.ceil(min(furthest, max(FURTHEST, 3 * align)) / align)
     length = int(np.clip(min(furthest // 2, CUT_WORK / (2 * half * max(1, graph.work))), *CUT_LENGTHS))
-    enough = least_context(partial(simulate, graph), photo, align, half, length, strength)
+    enough = least_context(run, photo, align, half, length, strength)
     if half == enough < furthest:
         return None
     return half if furthest <= half <= WORTH_EXACTNESS * enough else enough

@@ -15,6 +15,7 @@ from pnen_runtime.exports.shipped import PHOTO
 from pnen_runtime.exports.spec import Strength
 from pnen_runtime.images import read_image
 from pnen_runtime.pixels.conversion import to_float, with_channels
+from pnen_runtime.tiles import Network
 from pnen_training.data.folders import list_images
 from pnen_training.data.noise import gaussian
 from pnen_training.data.tasks import Task
@@ -64,6 +65,15 @@ def with_state(image: NDArray[np.float32], channels: int) -> NDArray[np.float32]
     """The input of a model that has so many channels: ones follow a frame and the last result, and zeros a frame."""
     missing = channels - image.shape[2]
     return np.pad(image, ((0, 0), (0, 0), (0, missing)), constant_values=missing == 1) if missing else image
+
+
+def on_images(network: Network, channels: int = 0) -> Run:
+    """`channels` are those that the network takes, if it has a memory."""
+    return lambda image: network(as_batch(with_state(image, channels or image.shape[2])))[0].transpose(1, 2, 0)
+
+
+def as_batch(image: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.ascontiguousarray(image.transpose(2, 0, 1)[None])
 
 
 def clip_of(image: NDArray[np.float32], frames: int) -> Trial:

@@ -3,14 +3,14 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 from tqdm import tqdm
 
 from pnen_runtime.pixels.metrics import psnr
 
 from .layers import LayerGraph
-from .samples import Trial
+from .samples import Run, Trial
 from .simulation import Precisions, simulate
 
 MARGIN_DB = 1.0
@@ -29,12 +29,12 @@ Reduce = Callable[[Sequence[str]], Precisions]
 
 
 class Judge:
-    """Scores a choice of precisions by simulation against FP32."""
+    """Scores a choice of precisions by simulation against FP32: `exact`, or else the graph's own simulation."""
 
-    def __init__(self, graph: LayerGraph, trials: Mapping[str, Trial]) -> None:
+    def __init__(self, graph: LayerGraph, trials: Mapping[str, Trial], exact: Run | None = None) -> None:
         self.graph, self.trials = graph, trials
         self._last_scores: dict[str, float] = {}
-        self._references = {name: trial.result(partial(simulate, graph)) for name, trial in trials.items()}
+        self._reference = cache(lambda name: trials[name].result(exact or partial(simulate, graph)))
 
     def among(self, wanted: Callable[[str, Trial], bool]) -> "Judge":
         """The same on some of the trials, or on all if none is wanted."""
@@ -47,7 +47,7 @@ class Judge:
         scores = []
         for name in sorted(self.trials, key=lambda name: self._last_scores.get(name, 0)):
             found = self.trials[name].result(partial(simulate, self.graph, precisions=precisions))
-            self._last_scores[name] = -math.inf if math.isnan(score := psnr(found, self._references[name])) else score
+            self._last_scores[name] = -math.inf if math.isnan(score := psnr(found, self._reference(name))) else score
             scores.append((self._last_scores[name], name))
             if score < hopeless:
                 break

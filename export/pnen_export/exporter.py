@@ -19,7 +19,7 @@ from pnen_runtime.exports.spec import Setting
 from pnen_runtime.version import __version__
 from pnen_training.models.network import Network
 
-from .checking.gate import Gate, blocks_export, gates, without_blow_ups
+from .checking.gate import Gate, blocks_export, gates, remembered, without_blow_ups
 from .checking.large_sizes import check_large_sizes
 from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
@@ -29,7 +29,7 @@ from .plans import can_build, preferred, with_plan
 from .request import Request, Result
 from .routes.layered import LayeredRoute
 from .routes.plain import PlainRoute, plain_graph
-from .routes.route import Route
+from .routes.route import Evidence, Route
 from .sources.onnx_session import onnxruntime
 from .sources.source import Source, from_file, from_module, hints_of
 from .sources.tracing import Hopeless, plain_pytorch, trace, verify
@@ -56,7 +56,7 @@ def export_module(model: nn.Module, request: Request) -> Result:
 def _export(source: Source, request: Request) -> Result:
     build_plan = can_build(request.plan)
     route, how = _choose_route(source, request)
-    request, reference = _within_reach(request, source, route), partial(_reference, source, route)
+    request, reference = _within_reach(request, source, route), remembered(partial(_reference, source, route))
     try:
         settings = tuple(Setting(*setting) for setting in request.settings.items())
         spec = replace(route.describe(source.task, request.context), settings=settings)
@@ -70,7 +70,7 @@ def _export(source: Source, request: Request) -> Result:
     limits, gate = gates(request.min_psnr, request.fp16 or request.int8), Gate(spec, samples, reference, source.judge)
 
     with stage(request.output or Path(), request.name or request.source) as staged:
-        drafts = route.draft(request, spec, samples, extremes, limits)
+        drafts = route.draft(request, spec, Evidence(samples, extremes, reference), limits)
         manifest = write_variants(staged, spec, drafts, limits, without_bf16=not source.allows(torch.bfloat16))
         about = {"route": how, **_about(source), **drafts.about, "images": "own" if request.images else "built in"}
         manifest = replace(manifest, about=about)

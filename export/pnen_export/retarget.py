@@ -11,7 +11,7 @@ from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.manifest import NOT_VALIDATED, File, Manifest, Plan, Variant, read_manifest
 from pnen_training.data.tasks import Task
 
-from .checking.gate import Gate, blocks_export, describe_failure, gates, judged, without_blow_ups
+from .checking.gate import Gate, blocks_export, describe_failure, gates, judged, remembered, without_blow_ups
 from .checking.ordering import by_speed
 from .frames import FrameGate, check_size, gated, with_frames
 from .package.implied import with_webgpu
@@ -60,9 +60,9 @@ def retarget(request: Request) -> Result:
             manifest = with_frames(manifest, target, size, staged, request.plan if build_plan else None)
         portable = Variant("cpu", "fp32", manifest.portable, bytes_per_pixel=1)
         # It stays open: the gate runs it again, in a plan's tiles, when it comes to the plan.
-        reference = opened.enter_context(closing(open_variant(portable, manifest, staged.folder)))
-        samples = without_blow_ups(samples, spec, reference.run, export.name)
-        gate = Gate(spec, samples, reference.run, manifest.portable.name)
+        reference = remembered(opened.enter_context(closing(open_variant(portable, manifest, staged.folder))).run)
+        samples = without_blow_ups(samples, spec, reference, export.name)
+        gate = Gate(spec, samples, reference, manifest.portable.name)
 
         checked, kept = [], []
         for earlier in manifest.variants:
@@ -77,7 +77,7 @@ def retarget(request: Request) -> Result:
         if manifest.about.get("order") == "measured":  # on another machine
             manifest = by_speed(manifest, staged.folder)
         if frames := manifest.frames:
-            frame_gate = FrameGate(spec, samples, reference.run, manifest.portable.name)
+            frame_gate = FrameGate(spec, samples, reference, manifest.portable.name)
             manifest = gated(manifest, frame_gate, staged, _excuse(frames.variants[0], manifest, request))
             checked += manifest.for_frames().variants
         staged.publish(manifest)

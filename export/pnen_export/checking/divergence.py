@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnen_calibration.layers import LayerGraph
+from pnen_calibration.samples import as_batch
 from pnen_calibration.simulation import FP32, Precisions, simulate
 from pnen_runtime.backends import open_variant
 from pnen_runtime.exports.manifest import File, Manifest, Variant
@@ -48,7 +49,7 @@ def executed(
     computed = {tensor for node in model.graph.node for tensor in node.output}
     names = {name: writer.tensors[name] for name in writer.graph.layers if writer.tensors.get(name) in computed}
     model.graph.output.extend(onnx.ValueInfoProto(name=x) for x in dict.fromkeys(names.values()) if x != OUTPUT)
-    batch = np.ascontiguousarray(image[:SIDE, :SIDE].transpose(2, 0, 1)[None])
+    batch = as_batch(image[:SIDE, :SIDE])
     on_cpu = open_session(model, source.name, kernels=variant.kernels)(batch)  # which tells their shapes and types
     like = {output.name: result for output, result in zip(model.graph.output, on_cpu, strict=True)}
     with tempfile.TemporaryDirectory() as folder:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pnen_calibration.samples import Samples, Trial, trials, with_state
+from pnen_calibration.samples import Samples, Trial, on_images, trials, with_state
 from pnen_runtime.backends import open_variant, probe, probe_builder
 from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable, WrongMachine
 from pnen_runtime.exports.manifest import FAILED, NOT_VALIDATED, PASSED, Check, Manifest, Variant
@@ -31,6 +31,12 @@ MIN_PSNR = {"fp32": 80.0, "fp16": 50.0, "bf16": 50.0, "int8": 40.0}
 TILED = "strip in several tiles"
 BLOW_UP = 16
 """A result this many times as large as the network's usual ones is no picture, and its rounding errors are as large."""
+
+
+def remembered(reference: Network) -> Network:
+    """Calibration and the gate ask it for the same samples several times."""
+    result = cache(lambda shape, content: reference(np.frombuffer(content, np.float32).reshape(shape).copy()))
+    return lambda batch: result(batch.shape, batch.tobytes())
 
 
 def without_blow_ups(samples: Samples, spec: ModelSpec, reference: Network, name: str) -> Samples:
@@ -145,13 +151,9 @@ class Gate(Judge):
         for name, trial in self.trials.items():
             longest = smallest_side(self.spec) if name == TILED else max_side
             in_tiles = partial(run_tiled, network, self.spec, max_pixels=trial.image.size, max_side=longest)
-            results[name] = trial.result(partial(self._with_state, network) if trial.earlier else in_tiles)
+            # In a clip, each variant reads its own last result.
+            results[name] = trial.result(on_images(network, self.spec.input_channels) if trial.earlier else in_tiles)
         return results
-
-    def _with_state(self, network: Network, planes: NDArray[np.float32]) -> NDArray[np.float32]:
-        """In a clip, each variant reads its own last result."""
-        batch = np.ascontiguousarray(with_state(planes, self.spec.input_channels).transpose(2, 0, 1)[None])
-        return network(batch)[0].transpose(1, 2, 0)
 
     def measure(self, backend: Any) -> dict[str, Pair]:
         results = self._run(backend.run, backend.max_side)

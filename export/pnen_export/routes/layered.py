@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,12 @@ from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.geometry import alignment, reach
 from pnen_calibration.layers.operators import OPERATORS
 from pnen_calibration.ranges import measure_ranges
-from pnen_calibration.samples import Samples, Trial, contrast, is_photo, patterns, photo, trials
+from pnen_calibration.samples import Run, Trial, contrast, is_photo, on_images, patterns, photo, trials
 from pnen_calibration.search import Judge
 from pnen_calibration.simulation import FP32, Precisions, simulate
+from pnen_runtime.backends import probe_kernels
 from pnen_runtime.errors import PnenError
+from pnen_runtime.exports.graph_header import GraphHeader
 from pnen_runtime.exports.manifest import Manifest
 from pnen_runtime.exports.spec import INPUT, ModelSpec
 from pnen_training.data.tasks import Task
@@ -31,13 +34,14 @@ from ..graphs.chains import lags
 from ..graphs.ends import io_shapes
 from ..graphs.fusion import steps
 from ..graphs.kernels import KernelWriter
-from ..graphs.memory import bytes_per_pixel, plan_bytes_per_pixel
+from ..graphs.memory import bytes_per_pixel, kernel_bytes_per_pixel, plan_bytes_per_pixel
 from ..graphs.writer import OPSET, GraphWriter
 from ..package.staging import Stage
 from ..package.variants import Draft, Drafts, key_of
 from ..request import Request
+from ..sources.onnx_session import open_session
 from ..sources.tracing.remembering import SETTLING_FRAMES
-from .route import FADED_CONTEXT, FURTHEST
+from .route import FADED_CONTEXT, FURTHEST, Evidence
 
 log = logging.getLogger("pnen")
 
@@ -75,8 +79,19 @@ class LayeredRoute:
         total = sum(values(self.graph.layers[name]) for name in body)
         return sum(values(layer) for layer in left if layer.name in body) <= MOSTLY_FUSED * total
 
+    @cached_property
+    def _fastest(self) -> Run:
+        """Most of an export's arithmetic is in trying sizes and tiles, which the kernels do three times as fast."""
+        try:
+            probe_kernels()
+        except PnenError:
+            return partial(simulate, self.graph)
+        header = GraphHeader(ModelSpec("", self.channels, self.scale, "none", 1, 1), "fp32", 1)
+        session = open_session(KernelWriter(self.graph).model(header), "the kernels' graph", kernels=True)
+        return on_images(lambda batch: session(batch)[0], self.graph.layers[INPUT].channels)
+
     def run(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
-        return simulate(self.graph, image)
+        return self._fastest(image)
 
     def describe(self, task: Task, context: int | None) -> ModelSpec:
         graph, layers = self.graph, self.graph.layers.values()
@@ -111,22 +126,19 @@ class LayeredRoute:
             return None
         if self.memory_frames:  # the last result lies a few pixels away
             picture = np.dstack([picture, np.roll(photo(Task("pairs"), self.channels), (3, 5), (0, 1))])
-        context = told or measure_context(graph, picture, task.strength)
+        context = told or measure_context(graph, self.run, picture, task.strength)
         if not context or self.ours:
             return context
         gap = min(reach(graph), max(FURTHEST, 3 * context))
         return context if tiles_match(self.run, picture, alignment(graph), graph.multiple, gap) else None
 
-    def draft(
-        self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
-    ) -> Drafts:
-        graph, judge = self.graph, Judge(self.graph, trials(samples, spec.strength, spec.memory_frames))
-        reduced, simulated = _calibrate(
-            request, judge, trials(extremes | samples, spec.strength, spec.memory_frames), limits
-        )
+    def draft(self, request: Request, spec: ModelSpec, evidence: Evidence, limits: Mapping[str, float]) -> Drafts:
+        graph, trials_of = self.graph, partial(trials, strength=spec.strength, memory_frames=spec.memory_frames)
+        judge = Judge(graph, trials_of(evidence.samples), on_images(evidence.reference, spec.input_channels))
+        reduced, simulated = _calibrate(request, judge, trials_of(evidence.extremes | evidence.samples), limits)
         simulated["bf16"] = bf16.openvino_score(judge)
-        behind = lags(graph)
-        limit = bf16.contrast_limit(graph, patterns(photo(Task("pairs"), spec.channels)), limits["bf16"], behind)
+        behind, fine = lags(graph), patterns(photo(Task("pairs"), spec.channels))
+        limit = bf16.contrast_limit(graph, self.run, fine, limits["bf16"], behind)
         in_bf16 = judge.among(lambda _, trial: contrast(trial.image) <= limit)
         exact, simulated["bf16.kernels"] = bf16.choose_for_kernels(in_bf16, limits["bf16"], behind)
         drafts: dict[str, Draft] = {}
@@ -142,8 +154,8 @@ class LayeredRoute:
                 KernelWriter(graph, exact, limit) if form == "kernels" else GraphWriter(graph, form, chosen)
             )
             memory = {
-                "cpu": bytes_per_pixel(graph, form),
-                "cuda": bytes_per_pixel(graph, form, half),
+                "cpu": kernel_bytes_per_pixel(graph) if form == "kernels" else bytes_per_pixel(graph, form),
+                "cuda": bytes_per_pixel(graph, "mha" if form == "kernels" else form, half),
                 "tensorrt": plan_bytes_per_pixel(graph, half),
             }
             drafts[key] = Draft(precision, self._writers[key].model, memory, kernels=form == "kernels")

@@ -1,7 +1,7 @@
 """A way from a source to graphs. `layered.py` is through our own layers, and `plain` keeps the graph that there is."""
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pnen_calibration.samples import Samples
 from pnen_runtime.exports.manifest import Manifest
 from pnen_runtime.exports.spec import ModelSpec
+from pnen_runtime.tiles import Network
 from pnen_training.data.tasks import Task
 from pnen_training.models.sizes import SizeRule
 
@@ -21,6 +22,15 @@ FADED_CONTEXT = 64
 """No context makes the tiles of a model that reads the whole image exact. This much hides the seams in the detail."""
 FURTHEST = 256
 """A network that reaches further may still count as seamless, if the pixels beyond have next to no part."""
+
+
+class Evidence(NamedTuple):
+    """What precisions are chosen on."""
+
+    samples: Samples
+    extremes: Samples
+    """Overflow is judged on these too, whatever the user's `samples` are like."""
+    reference: Network
 
 
 class Route(Protocol):
@@ -43,10 +53,7 @@ class Route(Protocol):
 
     def describe(self, task: Task, context: int | None) -> ModelSpec: ...
 
-    def draft(
-        self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
-    ) -> Drafts:
-        """Overflow is judged on the `extremes` too, whatever the user's `samples` are like."""
+    def draft(self, request: Request, spec: ModelSpec, evidence: Evidence, limits: Mapping[str, float]) -> Drafts: ...
 
     def explain(self, outcome: Outcome, manifest: Manifest, staged: Stage) -> str:
         """Why a variant failed the gate."""

@@ -9,6 +9,7 @@ STRENGTH = "strength"
 SETTING = "set/"
 """Before the name of a setting, as an input of the graphs."""
 MOST_SETTINGS = 8
+MOST_MEMORY_FRAMES = 1000
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Strength:
     mixes: bool = False
     """Below strength 1 there is no stretch: the result keeps that share of the network's change to the image.
 
-    Above 1, the stretch is of a second pass; see `running.strength.dose_of`.
+    Above 1, the stretch is of a second pass; see libpnen's `dose_of`.
     """
 
     def __post_init__(self) -> None:
@@ -89,7 +90,7 @@ class ModelSpec:
             raise ValueError(f"max_side {self.max_side} is not sane with a context of {self.context}")
         if self.max_size is not None and not (len(self.max_size) == 2 and min(self.max_size) == self.max_side):
             raise ValueError(f"max_size {self.max_size} does not fit max_side {self.max_side}")
-        if self.memory_frames < 0 or (self.memory_frames and self.scale != 1):
+        if not 0 <= self.memory_frames <= MOST_MEMORY_FRAMES or (self.memory_frames and self.scale != 1):
             raise ValueError(f"a model of scale {self.scale} cannot have a memory of {self.memory_frames} frames")
         if len(self.settings) > MOST_SETTINGS:
             raise ValueError(f"a model has at most {MOST_SETTINGS} settings, not {len(self.settings)}")

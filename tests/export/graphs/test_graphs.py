@@ -77,7 +77,8 @@ def trained(request):
     before = {name: weight.clone() for name, weight in model.named_parameters()}
     outputs = model.outputs(torch.rand(2, config.channels, 24, 24))
     training_loss(outputs, torch.rand_like(outputs[0]), recipe).backward()
-    new_optimizer(model, recipe).step(0, 1.0)
+    (optimizer := new_optimizer(model, recipe)).schedule(0, 0.5)
+    optimizer.step()
     assert [
         name for name, weight in model.named_parameters() if weight.dim() == 4 and torch.equal(weight, before[name])
     ] == []

@@ -141,9 +141,9 @@ def test_a_network_that_reads_the_whole_image_runs_whole_or_in_faded_tiles(caplo
     assert read_manifest(path).model.tiling == "faded"
     with caplog.at_level(logging.WARNING, "pnen"):
         assert psnr(pnen_runtime.load(path, precision="fp32")(image), in_pytorch(module, image)) >= 80
-        assert "whole image" not in caplog.text
+        assert "in tiles" not in caplog.text
         assert 30 < psnr(pnen_runtime.load(path, precision="fp32", memory=8)(image), in_pytorch(module, image)) < 80
-    assert "reads the whole image" in caplog.text
+    assert "may differ from its result on the whole picture" in caplog.text
 
 
 def test_an_image_on_which_the_module_blows_up_is_left_out_of_the_gate(caplog):

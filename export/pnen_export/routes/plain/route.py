@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from onnx import ModelProto, TensorProto, numpy_helper
 
 from pnen_calibration.context import least_context
-from pnen_calibration.samples import Samples, Trial, is_photo, photo, trials
+from pnen_calibration.samples import Trial, as_batch, is_photo, on_images, photo, trials
 from pnen_calibration.search import MARGIN_DB
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import Manifest
@@ -27,7 +27,7 @@ from ...package.variants import Draft, Drafts
 from ...request import Request
 from ...sources.onnx_session import open_session
 from ...sources.theirs.onnx_file import opset_of
-from ..route import FADED_CONTEXT, FURTHEST
+from ..route import FADED_CONTEXT, FURTHEST, Evidence
 from .graph import PlainGraph
 from .precision import body, choices, narrowed
 from .tensors import ImageTensors
@@ -45,10 +45,6 @@ UNPROVABLE = ("GlobalAveragePool", "GlobalMaxPool", "InstanceNormalization", "If
 MEASURED_SIDE = 128
 
 
-def _batch(image: NDArray[np.float32]) -> NDArray[np.float32]:
-    return np.ascontiguousarray(image.transpose(2, 0, 1)[None])
-
-
 class PlainRoute:
     known_fastest = False
 
@@ -58,7 +54,7 @@ class PlainRoute:
         self._session = open_session(self.model, "the plain graph")
 
     def run(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
-        return self._session(_batch(image))[0][0].transpose(1, 2, 0)
+        return self._session(as_batch(image))[0][0].transpose(1, 2, 0)
 
     def describe(self, task: Task, context: int | None) -> ModelSpec:
         spec = partial(ModelSpec, task.name, self.channels, self.scale, "none", strength=task.strength)
@@ -85,15 +81,14 @@ class PlainRoute:
         axes += [list(x.ints) for node in nodes for x in node.attribute if x.name == "axes"]
         return any(sorted(axis % 4 for axis in both) == [2, 3] for both in axes)
 
-    def draft(
-        self, request: Request, spec: ModelSpec, samples: Samples, extremes: Samples, limits: Mapping[str, float]
-    ) -> Drafts:
+    def draft(self, request: Request, spec: ModelSpec, evidence: Evidence, limits: Mapping[str, float]) -> Drafts:
+        samples, extremes, reference = evidence
         tensors, judged = ImageTensors(self.model), self._fitted(trials(samples, spec.strength))
-        expected = {name: trial.shrunk(self.run(trial.image)) for name, trial in judged.items()}
+        expected = {name: trial.result(on_images(reference)) for name, trial in judged.items()}
 
         def worst(chosen: Set[int], kind: int, names: Iterable[str] = judged) -> float:
             run = open_session(narrowed(tensors, chosen, kind, simulated=True), "the simulation", literally=True)
-            results = {x: judged[x].shrunk(run(_batch(judged[x].image))[0][0].transpose(1, 2, 0)) for x in names}
+            results = {x: judged[x].result(on_images(lambda batch: run(batch)[0])) for x in names}
             with np.errstate(invalid="ignore", over="ignore"):
                 return min(np.nan_to_num(psnr(results[x], expected[x]), nan=-math.inf) for x in results)
 
@@ -108,7 +103,7 @@ class PlainRoute:
         simulated = {"bf16": float(worst(set(body(tensors)), TensorProto.BFLOAT16))}
         if request.fp16:
             peaks = tensors.peaks(
-                _batch(trial.image) for trial in self._fitted(trials(extremes | samples, spec.strength)).values()
+                as_batch(trial.image) for trial in self._fitted(trials(extremes | samples, spec.strength)).values()
             )
             for chosen in choices(tensors, peaks):
                 simulated["fp16"] = float(worst(chosen, TensorProto.FLOAT16))
