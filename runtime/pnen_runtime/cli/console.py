@@ -16,8 +16,8 @@ from .streams import reliable_streams
 
 log = logging.getLogger("pnen")
 
-_OPTIONAL = ("torch", "onnx", "scipy", "cv2", "tensorboard")
-_EXTRAS = {"pnen-export": "export", "pnen-info": "export", "pnen-bench": "export,train"}
+_OPTIONAL = ("torch", "onnx", "scipy", "cv2", "tensorboard", "starlette", "uvicorn", "msgspec", "prometheus_client")
+_EXTRAS = {"pnen-export": "export", "pnen-info": "export", "pnen-bench": "export,train", "pnen-serve": "serve"}
 
 
 class _Notices(logging.Handler):

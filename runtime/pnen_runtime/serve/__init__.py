@@ -1,0 +1,1 @@
+"""Models as an HTTP service, for `pnen-serve`."""
