@@ -18,13 +18,13 @@ from .. import video
 from ..batch.inputs import STREAM
 from ..batch.jobs import Job, Outcome, Settings
 from ..batch.progress import ProgressBar
-from ..choices import BACKENDS, PRECISIONS
 from ..exports.shipped import shipped_names
 from ..images import formats
 from ..images.limits import MAX_PIXELS
 from . import console
 from .catalogue import model_list
 from .console import log
+from .engine_flags import choices_of, engine_flags
 from .infer_jobs import jobs_for
 from .parsing import Arguments, command, group
 from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds, setting
@@ -114,16 +114,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
     help="a model from below, an export, or a .pth, .pt, .safetensors or .onnx; A,B runs both in turn (default: l0)",
 )
 @_engine("--take", metavar="OUTPUT", help="which of a network's several outputs, by name or by its place from 0")
-@_engine("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto", help="default: the first that works")
-@_engine(
-    "--precision",
-    type=click.Choice(("auto", *PRECISIONS)),
-    default="auto",
-    help="default: the fastest that passed its gate",
-)
-@_engine("--strict", is_flag=True, help="fail rather than fall back to another file or back end")
-@_engine("--threads", type=POSITIVE, metavar="N", help="CPU threads for the model (default: all)")
-@_engine("--memory", type=POSITIVE, metavar="MIB", help="the memory budget that sets the size of tiles (default: 1024)")
+@engine_flags
 @_engine("--cluster", metavar="ADDRESS", help="hand the work to the Dask scheduler at tcp://HOST:PORT")
 def _infer(args: Arguments) -> int:
     """Smooth, denoise or enlarge each INPUT, and write the same kind of file. An INPUT is a picture, a video, a
@@ -183,15 +174,14 @@ def _run(
 
 def _models(args: Arguments) -> "Models":
     from ..batch.models import Models
-    from ..engine import Choices, split_chain
+    from ..engine import split_chain
 
     *dropped, text = args.engine or ["l0"]
     if dropped and set(dropped) != {text}:  # as with any flag the last one counts, but both may have been meant
         log.warning("only the last --engine is used; to run each in turn, write --engine %s", ",".join(args.engine))
     if "" in (names := split_chain(text)):
         raise UsageError(f"--engine {text!r} has an empty name")
-    choices = Choices(args.backend, args.precision, args.threads, args.strict, args.memory)
-    return Models(names, choices, dict(args.set), args.take)
+    return Models(names, choices_of(args), dict(args.set), args.take)
 
 
 def _settings(args: Arguments, models: "Models") -> Settings:

@@ -53,6 +53,13 @@ def test_a_jpeg_with_nothing_to_gain_stays_as_it_is(infer, quality, orientation)
     assert np.array_equal(decoded(infer(data, output="out.png")[0]).pixels, decoded(data).pixels)
 
 
+def test_a_wide_empty_margin_does_not_hide_the_damage(infer):
+    page = np.pad(CLEAN[40:72, 80:112], ((0, 352), (0, 352), (0, 0)), constant_values=255)
+    result, notices = infer(data := jpeg(page, 70))
+    before, after = (np.square(decoded(each).pixels / 1 - page).mean() for each in (data, result))
+    assert after < 0.9 * before and "nothing to gain" not in notices
+
+
 @pytest.mark.parametrize(("quality", "skipped"), [(15, False), (75, True)])
 def test_dejpeg_runs_before_an_enlarger_only_where_it_helps(infer, quality, skipped):
     data = jpeg(CLEAN[:48, :48], quality)
