@@ -16,6 +16,7 @@ from .containers import Container
 from .frames import Sampling
 from .losses import sampling_losses
 from .memory import check_memory
+from .priority import keeping_priority
 from .recipe import Recipe
 
 DEFAULT_QUALITY, FINE_QUALITY = 80, 95
@@ -158,7 +159,7 @@ def _light_level(frame: av.VideoFrame) -> str | None:
 
 def _opens(encoding: Encoding, size: tuple[int, int]) -> bool:
     """Each encoder has limits of its own on the size, and a stream cannot be taken out of a file again."""
-    with suppress(av.FFmpegError):
+    with suppress(av.FFmpegError), keeping_priority():
         context: Any = av.CodecContext.create(encoding.encoder.library, "w")
         encoding.set_up(context, *size)
         context.framerate = Fraction(25)

@@ -12,6 +12,7 @@ from .containers import Container
 from .encoders import choose_encoding
 from .frames import UNSPECIFIED, Packer, Pixels, Sampling, is_assumed
 from .losses import frame_losses, sampling_losses
+from .priority import keeping_priority
 from .pyav import fraction
 from .reading import Clip
 from .recipe import Recipe
@@ -74,6 +75,8 @@ class PartEncoder:
         self._context: Any = coding.encoding and av.CodecContext.create(coding.encoding.encoder.library, "w")
         if self._context:
             coding.set_up(self._context)
+            with keeping_priority():
+                self._context.open()
 
     def encode(self, original: av.VideoFrame, pixels: Pixels) -> Iterator[Coded]:
         """`original` is spoiled."""

@@ -19,6 +19,7 @@ from .encoding import ALPHA, Coded, Coding
 from .losses import side_data_losses
 from .memory import check_memory
 from .pipes import Pipe
+from .priority import keeping_priority
 from .pyav import RAW_TAGS, fraction
 from .tracks import Carrier, add_track, cut_to_stretch, name_of
 from .y4m import Y4MWriter
@@ -148,6 +149,8 @@ class _Muxer:
         with self._checked():
             if self._video is None:
                 self._add_tracks()
+                with keeping_priority():
+                    self._output.start_encoding()
             self._carry_until(min(float(self._last_dts * clip.time_base), clip.stop))
             packet.stream = self._video
             self._output.mux(packet)

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -211,3 +212,20 @@ def test_two_frames_at_once_keep_their_order_and_a_failure_its_frames_number():
     assert process_video(source, Path("two.y4m"), inverted_in_pairs, at_once=2).frames == 6
     assert Path("one.y4m").read_bytes() == Path("two.y4m").read_bytes()
     refused(source, "frame 1: no", process=failing, at_once=2)
+
+
+@needs_ffmpeg
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_av1_encoder_gives_root_no_real_time_threads(monkeypatch):
+    policies, encode = set(), encoding.PartEncoder.encode
+
+    def look():
+        for thread in Path("/proc/self/task").iterdir():
+            with suppress(ProcessLookupError):
+                policies.add(os.sched_getscheduler(int(thread.name)))
+
+    monkeypatch.setattr(encoding.PartEncoder, "encode", lambda *arguments: look() or encode(*arguments))
+    source = make("in.y4m", "-frames:v 2 -pix_fmt yuv420p10le -strict -1")
+    done = process_video(Path(source), Path("out.webm"), np.copy)
+    look()
+    assert "AV1" in done.notices[0] and os.SCHED_FIFO not in policies
