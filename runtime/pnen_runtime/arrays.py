@@ -26,13 +26,11 @@ def as_array(image: Any) -> NDArray[Any]:
     """A view, but of a Pillow image a copy."""
     if is_tensor(image):
         if image.__dlpack_device__()[0] not in (_CPU, _PINNED):
-            raise ValueError(
-                f"expected a tensor on the CPU or an NVIDIA GPU, got one on {getattr(image, 'device', 'another')}"
-            )
-        try:
-            return np.from_dlpack(image.detach() if hasattr(image, "detach") else image)
-        except (BufferError, RuntimeError) as error:
-            raise ValueError(f"expected pixels of type uint8, uint16 or float in [0, 1], got {image.dtype}") from error
+            raise ValueError(f"expected a tensor on the CPU, got one on {getattr(image, 'device', 'another device')}")
+        try:  # through DLPack, an older NumPy makes a view that cannot be written
+            return image.detach().numpy() if hasattr(image, "detach") else np.from_dlpack(image)
+        except (BufferError, RuntimeError, TypeError) as error:
+            raise ValueError(f"NumPy cannot view this tensor of {image.dtype}: {error}") from error
     if (pillow := sys.modules.get("PIL.Image")) and isinstance(image, pillow.Image):
         if image.mode in ("CMYK", "LAB"):
             raise ValueError(f"expected grey or RGB, got an image in {image.mode}: read it with pnen_runtime.images")
@@ -98,6 +96,12 @@ def all_finite(array: NDArray[Any]) -> bool:
 def is_addressable(batch: NDArray[Any]) -> bool:
     """Whether libpnen can read or write it where it lies."""
     return batch.dtype in SAMPLES and batch.flags.aligned and (batch.strides[2] != 0 or batch.shape[2] == 1)
+
+
+def is_writable(array: NDArray[Any]) -> bool:
+    """A broadcast array is not: its elements share their memory."""
+    steps = zip(array.strides, array.shape, strict=True)
+    return array.flags.writeable and (not array.size or all(stride or length == 1 for stride, length in steps))
 
 
 def addressable(batch: NDArray[Any]) -> NDArray[Any]:

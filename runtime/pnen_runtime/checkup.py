@@ -79,20 +79,23 @@ def check_model(source: str, backends: Sequence[str]) -> Iterator[Finding]:
     manifest, image = export.manifest, (to_float(_photo()[150:247, 280:411]) + grain).clip(0, 1)
     with closing(open_variant(Variant("cpu", "fp32", manifest.portable, 1), manifest, export.folder)) as reference:
         expected = run_tiled(reference.run, manifest.model, image, sys.maxsize)
-    chosen = {(v.backend, v.precision): v for v in manifest.variants if v.auto and v.check.trusted}
-    for (backend, precision), variant in chosen.items():
-        planned = manifest.plan and manifest.plan.precision == precision
-        if backend not in backends or (backend == "tensorrt" and not planned):
-            continue
-        finding = Finding(export.name, backend, precision, variant.check.min_psnr or LEAST_PSNR)
-        try:
-            with load(source, backend=backend, precision=precision, strict=True) as engine:
-                score, (rate, size) = round(psnr(engine(image), expected), 1), _rate(engine)
-            yield replace(finding, psnr=score, frames_per_second=float(f"{rate:.3g}"), timed_on=size)
-        except Unavailable:  # such as BF16 on a CPU without it
-            continue
-        except PnenError as error:
-            yield replace(finding, error=str(error))
+    planned = manifest.plan and manifest.plan.precision
+    usable = [v for v in manifest.variants if v.auto and v.check.trusted]
+    usable = [v for v in usable if v.backend != "tensorrt" or v.precision == planned]
+    for backend in backends:
+        gates, absent = {v.precision: v.check.min_psnr or LEAST_PSNR for v in usable if v.backend == backend}, []
+        for precision, gate in gates.items():
+            finding = Finding(export.name, backend, precision, gate)
+            try:
+                with load(source, backend=backend, precision=precision, strict=True) as engine:
+                    score, (rate, size) = round(psnr(engine(image), expected), 1), _rate(engine)
+                yield replace(finding, psnr=score, frames_per_second=float(f"{rate:.3g}"), timed_on=size)
+            except Unavailable as error:  # such as BF16 on a CPU without it
+                absent.append(replace(finding, error=str(error)))
+            except PnenError as error:
+                yield replace(finding, error=str(error))
+        if len(absent) == len(gates):  # a back end that ran nothing has not passed
+            yield from absent
 
 
 def _seconds(engine: Engine, image: NDArray[Any]) -> float:

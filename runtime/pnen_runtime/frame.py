@@ -1,7 +1,8 @@
 """A frame of video as decoders give it: planes of YUV, grey or RGB, of any depth."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, Self
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import libpnen
-from .arrays import SAMPLES, addressable, as_array, pictures_of
+from .arrays import SAMPLES, addressable, as_array, is_writable, pictures_of
 
 MATRICES = {"bt709": 1, "fcc": 4, "bt470bg": 5, "bt601": 6, "smpte240m": 7, "bt2020": 9}
 """With their numbers in ITU-T H.273."""
@@ -40,10 +41,8 @@ class _Layout(NamedTuple):
 
 @cache
 def _layout_of(name: str) -> _Layout:
-    found = re.fullmatch(r"(gray|rgbp|yuv4(?:44|22|20)p)(?:(9|1[0-6]|f32)(?:le)?)?|(nv12)|(p0)(1[026])(?:le)?", name)
-    if name.lower() == "i420":
-        return _layout_of("yuv420p")
-    if not found:
+    pattern = r"(gray|rgbp|yuv4(?:44|22|20)p)(?:(9|1[0-6]|f32)(?:le)?)?|(nv12)|(p0)(1[026])(?:le)?"
+    if not (found := re.fullmatch(pattern, "yuv420p" if name.lower() == "i420" else name.lower())):
         raise ValueError(
             f"the format must be nv12, p010, p012, p016, or one of yuv420p, yuv422p, yuv444p, gray and rgbp, with 9 to "
             f"16 or f32 after it for more than 8 bits; got {name!r}"
@@ -55,7 +54,7 @@ def _layout_of(name: str) -> _Layout:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`planes` are H×W arrays with any strides, in a `format` as ffmpeg names it, such as "yuv420p10" or "nv12".
+    """`planes` are H×W arrays with any strides, in a `format` such as "yuv420p10" or "nv12".
 
     The second plane of nv12 and p010 is H/2 × W/2 × 2, or H/2 × W. `range` is "limited" for YUV in integers and else
     "full", unless you say.
@@ -85,8 +84,6 @@ class Frame:
                     f"plane {index} of {self.format} must be {layout.dtype} "
                     f"of shape {shape}, got {plane.dtype} of shape {plane.shape}"
                 )
-            if not plane.flags.aligned or 0 in plane.strides or plane.strides[2:] not in ((), (plane.itemsize,)):
-                planes[index] = plane.copy()
         object.__setattr__(self, "planes", tuple(planes))
 
     @classmethod
@@ -118,16 +115,36 @@ class Frame:
 
     def read_into(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Fill and return an H×W×3 array of RGB, or H×W×1 for grey, of uint8, uint16 or float32."""
-        libpnen.check(libpnen.convert(self.as_picture(), pictures_of(pixels[None])))
+        if not is_writable(pixels):
+            raise ValueError("the pixels cannot be written")
+        source = self.addressable()
+        libpnen.check(libpnen.convert(source.as_picture(), pictures_of(pixels[None])))
         return pixels
 
     def overwrite(self, pixels: NDArray[Any]) -> None:
         """The other way."""
         batch = addressable(pixels[None])
-        libpnen.check(libpnen.convert(pictures_of(batch), self.as_picture()))
+        with self.written() as target:
+            libpnen.check(libpnen.convert(pictures_of(batch), target))
+
+    def addressable(self) -> Self:
+        """Itself, or a copy if libpnen cannot read its planes where they lie."""
+        if all(p.flags.aligned and all(p.strides) and p.strides[2:] in ((), (p.itemsize,)) for p in self.planes):
+            return self
+        return replace(self, planes=[plane.copy() for plane in self.planes])
+
+    @contextmanager
+    def written(self) -> Iterator[bytes]:
+        """A `pnen_picture` to write to, whose content the planes have afterwards."""
+        if not all(map(is_writable, self.planes)):
+            raise ValueError("the result needs a Frame whose planes can be written")
+        yield (target := self.addressable()).as_picture()
+        if target is not self:
+            for plane, new in zip(self.planes, target.planes, strict=True):
+                plane[...] = new
 
     def as_picture(self) -> bytes:
-        """The `pnen_picture` for it."""
+        """The `pnen_picture` for an addressable frame, which must outlive it."""
         layout, absent = _layout_of(self.format), [0] * (4 - len(self.planes))
         columns = zip(*((plane.ctypes.data, *plane.strides[:2]) for plane in self.planes), strict=True)
         return libpnen.PICTURE.pack(

@@ -89,21 +89,27 @@ def _settings(strength: float, wrap: bool, luma: bool, values: Mapping[str, floa
 
 def _process_frame(run: Run, frame: Frame, out: Any, scale: int) -> Frame:
     out = frame.empty_like(scale) if out is None else out
-    if not isinstance(out, Frame) or not all(plane.flags.writeable for plane in out.planes):
-        raise ValueError("out must be a Frame whose planes can be written")
-    run(frame.as_picture(), out.as_picture())
+    if not isinstance(out, Frame):
+        raise ValueError(f"out must be a Frame, got {type(out).__name__}")
+    source = frame.addressable()
+    with out.written() as target:
+        run(source.as_picture(), target)
     return out
 
 
 def _process_array(run: Run, image: Any, out: Any, scale: int, axes: str, bgr: bool, bits: int | None) -> Any:
+    if out is None and str(getattr(image, "dtype", "")) == "torch.bfloat16":  # which NumPy lacks
+        return _process_array(run, image.float(), None, scale, axes, bgr, bits).to(image.dtype)
     array = arrays.as_array(image)
     working, batch = arrays.working_type(array.dtype), arrays.addressable(arrays.as_batch(array, axes))
     shape = tuple(length * scale if axis in "hw" else length for length, axis in zip(array.shape, axes, strict=False))
     if out is not None and not (isinstance(out, np.ndarray) or arrays.is_tensor(out)):
         raise ValueError(f"out must be an array or a tensor, got {type(out).__name__}")
     result = np.empty(shape, array.dtype) if out is None else arrays.as_array(out)
-    if (result.shape, result.dtype) != (shape, array.dtype) or not result.flags.writeable:
-        found = f"{'' if result.flags.writeable else 'read-only '}{result.dtype} of shape {result.shape}"
+    if (result.shape, result.dtype) != (shape, array.dtype) or not arrays.is_writable(result):
+        found = (
+            f"{'' if arrays.is_writable(result) else 'read-only or broadcast '}{result.dtype} of shape {result.shape}"
+        )
         raise ValueError(f"out must be {array.dtype} of shape {shape}, got {found}")
     target = written = arrays.as_batch(result, axes)
     if not arrays.is_addressable(target):

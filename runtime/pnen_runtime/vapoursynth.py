@@ -1,8 +1,8 @@
 """A model as a VapourSynth filter."""
 
 import os
-import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -29,36 +29,69 @@ def process(
 ) -> vs.VideoNode:
     """`node` through a model, in its own format and with its frames' properties. `options` go to `load`.
 
-    Frames may be asked for in any order. A model with memory draws on the frame before, if that was the last one made.
+    Frames may be asked for in any order. A model with memory draws on the frames before while they are asked for in
+    order, on however many threads.
     """
     if not isinstance(node, vs.VideoNode) or not node.width or node.format.color_family == vs.UNDEFINED:
         raise ValueError("pnen needs a video node of one size and format")
-    name, engine = _format_name(node.format), model if isinstance(model, Engine) else load(model, **options)
-    how: dict[str, Any] = {"strength": strength, "luma": luma, "settings": settings}
-    engine(np.zeros((1, 1), np.uint8), **how)  # what is wrong with them shows now, and not at some frame
-    clips, turn, following = (engine.clip(), engine.clip()), threading.Lock(), [0]
+    engine = model if isinstance(model, Engine) else load(model, **options)
+    maker = _Maker(node, engine, {"strength": strength, "luma": luma, "settings": settings})
+    blank = node.std.BlankClip(width=node.width * engine.scale, height=node.height * engine.scale, keep=True)
+    made = blank.std.ModifyFrame([node, blank], maker.frame)
+    if not engine.memory_frames:
+        return made
+    made.std.SetVideoCache(mode=0)  # so each frame that is asked for below is made
 
-    def made(n: int, f: list[vs.VideoFrame]) -> vs.VideoFrame:
-        source, result = f[0], f[1].copy()
+    def ask(n: int) -> vs.VideoNode:
+        maker.asked.add(n)
+        return made
+
+    return blank.std.FrameEval(ask, clip_src=made)
+
+
+class _Maker:
+    """VapourSynth calls `frame` one at a time, but in the order in which its threads finish the source's frames."""
+
+    def __init__(self, node: vs.VideoNode, engine: Engine, how: dict[str, Any]) -> None:
+        self._node, self._format, self._scale, self._how = node, _format_name(node.format), engine.scale, how
+        engine(np.zeros((1, 1), np.uint8), **how)  # what is wrong with them shows now, and not at some frame
+        self._clips, self._following = (engine.clip(), engine.clip()), 0
+        self._early: dict[int, vs.VideoFrame] = {}
+        self.asked: set[int] = set()
+        """Frames that are under way, for a model with memory."""
+
+    def frame(self, n: int, f: list[vs.VideoFrame]) -> vs.VideoFrame:
+        self.asked.discard(n)
+        if n in self._early:
+            return self._early.pop(n)
+        first = n
+        while first - 1 in self.asked and first - 1 not in self._early:
+            first -= 1
+        for before in range(first, n):
+            with suppress(vs.Error):  # it goes to whoever asked for that frame
+                self._early[before] = self._filtered(before, self._node.get_frame(before), f[1].copy())
+        return self._filtered(n, f[0], f[1].copy())
+
+    def _filtered(self, n: int, source: vs.VideoFrame, result: vs.VideoFrame) -> vs.VideoFrame:
         result.props.clear()
-        result.props.update(source.props)
-        fields = 2 if source.props.get("_FieldBased") and node.height % (2 << node.format.subsampling_h) == 0 else 1
+        result.props.update({k: v for k, v in source.props.items() if k != "_Alpha" or self._scale == 1})
+        fields = 2 if source.props.get("_FieldBased") else 1
+        if fields == 2 and (self._scale > 1 or source.height % (2 << source.format.subsampling_h)):
+            cause = "enlarge them" if self._scale > 1 else f"split {source.height} rows into two fields"
+            raise ValueError(f"the frames are interlaced, and pnen cannot {cause}: deinterlace first")
         planes, targets = ([np.asarray(frame[index]) for index in range(len(frame))] for frame in (source, result))
         half = planes[0].dtype == np.float16
-        frame = Frame([plane.astype(np.float32) if half else plane for plane in planes], name, **_colours(source))
-        out = frame.empty_like(engine.scale) if half else replace(frame, planes=targets)
-        with turn:
-            for field, clip in enumerate(clips[:fields]):
-                if n != following[0]:
-                    clip.restart()
-                clip(_field(frame, field, fields), out=_field(out, field, fields), **how)
-            following[0] = n + 1
-        for target, plane in zip(targets, out.planes if half else (), strict=False):
-            target[...] = plane
+        frame = Frame([p.astype(np.float32) if half else p for p in planes], self._format, **_colours(source))
+        out = frame.empty_like(self._scale) if half else replace(frame, planes=targets)
+        for field, clip in enumerate(self._clips[:fields]):
+            if n != self._following:
+                clip.restart()
+            clip(_field(frame, field, fields), out=_field(out, field, fields), **self._how)
+        self._following = n + 1
+        if half:
+            for target, plane in zip(targets, out.planes, strict=True):
+                target[...] = plane
         return result
-
-    blank = node.std.BlankClip(width=node.width * engine.scale, height=node.height * engine.scale, keep=True)
-    return blank.std.ModifyFrame([node, blank], made)
 
 
 def _field(frame: Frame, field: int, fields: int) -> Frame:

@@ -44,3 +44,10 @@ def test_a_back_end_that_is_installed_and_broken_gives_status_1(monkeypatch, cap
     monkeypatch.setattr(checkup, "probe", lambda backend: "fine" if backend == "cpu" else fails(None))
     assert main(["--check", "l0-tiny"]) == 1
     assert "cuda does not start: the driver fell over" in capsys.readouterr().err
+
+
+def test_a_back_end_that_runs_no_variant_has_not_passed(monkeypatch):
+    Machine(monkeypatch)
+    monkeypatch.setattr(hosting, "STAND_INS", {"cuda": hosting.STAND_INS["cuda"]})
+    findings = list(checkup.check_model("l0-tiny", ["cuda"]))
+    assert findings and all("not here" in found.error and not found.passed for found in findings)

@@ -73,12 +73,29 @@ def test_fields_are_filtered_apart():
     assert_array_equal(planes_of(process(source, "l0-tiny").get_frame(0))[0][1::2], planes_of(apart)[0])
 
 
-def test_a_model_remembers_while_frames_come_in_order(tmp_path):
-    engine = engine_of(
-        lambda x: x[:, 1:2] + x[:, 2:] / 8, ModelSpec("denoise", 1, 1, "none", 1, 4, memory_frames=2), tmp_path
-    )
-    node = process(noisy(vs.GRAYS, 40), engine)
-    assert [planes_of(node.get_frame(n))[0][0, 0] * 8 for n in (0, 1, 2, 30, 31)] == [0, 1, 2, 0, 1]
+def test_interlaced_frames_are_not_enlarged_into_combs():
+    with pytest.raises(vs.Error, match="deinterlace first"):
+        process(noisy(vs.YUV420P8, _FieldBased=2), "enlarge2").get_frame(0)
+
+
+@pytest.fixture
+def counter(tmp_path):
+    """It gives an eighth for each frame that it remembers."""
+    spec = ModelSpec("denoise", 1, 1, "none", 1, 4, memory_frames=2)
+    return engine_of(lambda x: x[:, 1:2] + x[:, 2:] / 8, spec, tmp_path)
+
+
+def test_a_model_remembers_while_frames_come_in_order(counter):
+    node = process(noisy(vs.GRAYS, 40), counter)
+    assert [planes_of(node.get_frame(n))[0][0, 0] * 8 for n in (0, 1, 2, 5, 6, 30, 31)] == [0, 1, 2, 0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("threads", [1, 2, 8])
+def test_it_remembers_though_threads_finish_the_source_out_of_order(counter, monkeypatch, threads):
+    monkeypatch.setattr(vs.core, "num_threads", threads)
+    slow, quick = (vs.core.std.BlankClip(width=side, height=side, format=vs.GRAYS, length=20) for side in (900, 32))
+    source = vs.core.std.Interleave([slow.resize.Lanczos(16, 16), quick.resize.Lanczos(16, 16)])
+    assert [planes_of(frame)[0][0, 0] * 8 for frame in process(source, counter).frames()] == list(range(40))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ enum { MODEL, STRENGTH, PARAMETERS };
 /* The strength is text, since hosts hold a frei0r number to the range from 0 to 1. */
 static const f0r_param_info_t PARAMETER_INFO[PARAMETERS] = {
     {"model", F0R_PARAM_STRING, "A shipped model, or an export's .json, .onnx or .plan file"},
-    {"strength", F0R_PARAM_STRING, "From 0.25 to 4; more is smoother"},
+    {"strength", F0R_PARAM_STRING, "Less than 1 changes less; up to 4 is smoother"},
 };
 static const char *const DEFAULTS[PARAMETERS] = {"l0", "1"};
 

@@ -5,6 +5,7 @@ import logging
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -180,6 +181,21 @@ def test_non_finite_output_is_an_announced_fallback_or_an_error(no_plan, monkeyp
     for options in ({"strict": True}, {"precision": "fp16"}):
         with pytest.raises(PnenError, match="NaN"):
             load("tiny.json", **options)(IMAGE)
+
+
+def test_another_thread_can_ask_what_runs_while_a_fallback_is_logged(no_plan, monkeypatch):
+    """That thread may hold the handler's lock, which the message waits for."""
+    Machine(monkeypatch, "cuda fp16", "cpu fp32").behaviour["cuda fp16"] = lambda batch: batch * np.nan
+    engine, answers = load("tiny.json"), []
+
+    def ask(record):
+        (asker := threading.Thread(target=lambda: answers.append(engine.backend), daemon=True)).start()
+        asker.join(20)
+        answers.append(asker.is_alive())
+
+    monkeypatch.setattr(logging.getLogger("pnen"), "filters", [ask])
+    engine(IMAGE)
+    assert answers[-2:] == ["cpu", False]
 
 
 def test_one_image_that_nothing_can_run_does_not_spoil_the_engine(no_plan, monkeypatch):

@@ -71,11 +71,12 @@ except KeyboardInterrupt:
 
 def test_a_small_picture_passes_a_large_one_and_a_second_large_one_waits_but_can_be_cancelled(exported):
     engine, inside, leave = load(exported / "tiny.json", memory=64), threading.Event(), threading.Event()
-    expected, large, cancel = engine(SMALL[:4, :4]), noise(200, 200, 3), threading.Event()
+    expected, large, cancel = engine(SMALL[:4, :4]), noise(300, 300, 3), threading.Event()
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(engine, large, lambda *_: (inside.set(), leave.wait(60)), cancel=cancel)
         assert inside.wait(60)
         assert_array_equal(engine(SMALL[:4, :4]), expected)
+        assert engine(SMALL[:4, :4], wrap=True).shape == expected.shape
         told, out = [], np.zeros_like(large)
         with pytest.raises(Cancelled):
             engine(large, lambda *step: told.append(step) or (len(told) == 3 and cancel.set()), cancel=cancel, out=out)

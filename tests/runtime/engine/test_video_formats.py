@@ -114,6 +114,23 @@ def test_a_plain_colour_of_any_size_is_kept_exactly(tmp_path_factory, kind, heig
             assert_allclose(ours, theirs, atol=1e-6)
 
 
+@given(frames, st.integers(1, 9), st.integers(1, 300))
+def test_chroma_that_the_network_leaves_alone_is_not_blurred(tmp_path_factory, kind, rows, cols):
+    frame = encoded(lambda y, x: noise(y.size, x.size, 3), 2 * rows, 2 * cols, *kind)
+    result = engine_of(np.copy, SPEC, tmp_path_factory.mktemp("m"))(frame)
+    for ours, theirs in zip(result.planes, frame.planes, strict=True):
+        assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_a_result_reaches_planes_that_lie_in_any_way(engine):
+    frame = encoded(ramp, 12, 14, "nv12", "bt709", False, "left")
+    luma, vu = (np.zeros_like(plane) for plane in frame.planes)
+    engine(frame, out=Frame([luma, vu[..., ::-1]], "nv12"))
+    assert_array_equal(vu[..., ::-1], engine(frame).planes[1])
+    with pytest.raises(ValueError, match="can be written"):
+        engine(frame, out=Frame.from_buffer(frame.tobytes(), 14, 12, "nv12"))
+
+
 @pytest.mark.parametrize("in_place", [False, True])
 def test_with_luma_the_chroma_is_not_touched(tmp_path, in_place):
     content = (noise(12 * 14 * 3 // 2) * 255).astype(np.uint8)
@@ -160,6 +177,8 @@ def planes(dtype, *shapes, value=0):
         (planes("u2", (4, 6), (2, 3), (2, 3)), "yuv420p", {}, "must be uint8"),
         (planes("u2", (4, 6), (2, 3), (2, 3), value=1024), "yuv420p10", {}, "10 bits, up to 1023, got 1024"),
         (planes("u2", (4, 6), (2, 6), value=512), "p010", {}, "at the top of each sample"),
+        (planes("u2", (4, 6), (2, 3), (2, 3), value=512), "yuv420p16", {}, "16 bits, and no sample exceeds 512"),
+        (planes("u2", (4, 6), (2, 3), (2, 3), value=255), "yuv420p10", {}, "10 bits, and no sample exceeds 255"),
         (planes("f4", (4, 6), (2, 3), (2, 3), value=np.nan), "yuv420pf32", {}, "finite"),
         (planes("f4", (4, 6)), "grayf32", {"range": "limited"}, "range must be full"),
         (planes("u1", (4, 6)), "yuyv422", {}, "the format must be"),

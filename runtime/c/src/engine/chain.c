@@ -93,16 +93,20 @@ static pnen_status copy_input(Pair *pair, void **held) {
     return copy_pixels(&given, &pair->input);
 }
 
-/* `held[i]` is the memory of the i-th input, once that is ours. */
+/* The memory of a pair's pictures, where they are not the caller's. */
+typedef struct {
+    void *input, *output;
+} Held;
+
 static pnen_status run_models(Chain *chain, const pnen_settings *settings, Order order, Pair pairs[], size_t count,
-                              void *held[][2]) {
+                              Held held[]) {
     Picture *outputs = pool_take(count * sizeof *outputs, 0);
     pnen_status status = outputs ? PNEN_OK : out_of_memory();
     for (size_t i = 0; i < count && !status; i++) {
         const Picture input = pairs[i].input;
         outputs[i] = pairs[i].output;
         /* A tile reads context from where its neighbours write. */
-        if (pictures_overlap(&input, outputs + i)) status = copy_input(pairs + i, held[i]);
+        if (pictures_overlap(&input, outputs + i)) status = copy_input(pairs + i, &held[i].input);
         if (!status && settings->luma && chain->scale == 1) status = keep_chroma(&input, outputs + i);
     }
     for (Model *model = chain->models, *last = model + chain->count - 1; model <= last && !status; model++) {
@@ -111,13 +115,14 @@ static pnen_status run_models(Chain *chain, const pnen_settings *settings, Order
                      height = pairs->input.height * spec_of(model)->scale;
         for (size_t i = 0; i < count && !status; i++) {
             pairs[i].output = outputs[i];
-            if (model < last) status = new_picture(&pairs[i].input, width, height, FLOATS, false, &pairs[i].output);
-            if (model < last) held[i][1] = pairs[i].output.of->data;
+            if (model == last) continue;
+            status = new_picture(&pairs[i].input, width, height, FLOATS, false, &pairs[i].output);
+            held[i].output = pairs[i].output.of->data;
         }
         if (!status) status = settings->wrap ? run_wrapped(model, &own, pairs) : run_plain(model, &own, pairs, count);
         for (size_t i = 0; i < count; i++) {
-            pool_give(held[i][0]);
-            pairs[i].input = pairs[i].output, held[i][0] = held[i][1], held[i][1] = NULL;
+            pool_give(held[i].input);
+            pairs[i].input = pairs[i].output, held[i] = (Held){held[i].output, NULL};
         }
         order.treatment.watch->part++;
     }
@@ -130,26 +135,27 @@ static pnen_status run_shares(Chain *chain, const pnen_settings *settings, Order
     pnen_status status = PNEN_OK;
     order.treatment.watch->parts = divide_up(count, at_once) * chain->count;
     for (size_t first = 0; first < count && !status; first += at_once) {
-        void *held[MOST_AT_ONCE][2];
+        Held held[MOST_AT_ONCE];
         const size_t share = smaller(at_once, count - first);
         memset(held, 0, share * sizeof *held);
         status = run_models(chain, settings, order, pairs + first, share, held);
-        for (size_t i = 0; i < share; i++) pool_give(held[i][0]);
+        for (size_t i = 0; i < share; i++) pool_give(held[i].input);
     }
     return status;
 }
 
 pnen_status run_chain_on(Chain *chain, const pnen_settings *settings, Order order, Pair pairs[], size_t count) {
     Model *first = chain->models;
-    Picture seen = pairs->input;
+    size_t height = pairs->input.height, width = pairs->input.width;
     bool small = true;
     if (settings->value_count && !settings->values) return fail(PNEN_ERROR_ARGUMENT, "the settings' values are null");
     for (size_t i = 0; i < settings->value_count; i++) TRY(check_value(chain, settings->values + i));
     for (Model *model = first; model < first + chain->count; model++) {
         if (takes_strength(chain, model))
             TRY(check_strength(spec_of(model), settings->strength, model->selection.export.name.text));
-        small &= is_small_for(model, &seen, count) && !settings->wrap;
-        seen.width *= spec_of(model)->scale, seen.height *= spec_of(model)->scale;
+        const size_t margins = settings->wrap ? 2 * margin_of(spec_of(model)) : 0;
+        small &= is_small_for(model, height + margins, width + margins, count);
+        height *= spec_of(model)->scale, width *= spec_of(model)->scale;
     }
     if (order.on_device && (chain->count > 1 || settings->wrap || settings->progress))
         return fail(PNEN_ERROR_ARGUMENT, "an image on the GPU takes neither wrap nor progress, nor a chain");

@@ -77,6 +77,7 @@ static pnen_status give_up(Model *model, Variant *variant, pnen_status failure) 
     if (!expected)
         TRY(report(&model->selection, fail(failure, VARIANT_FORMAT ": %s", VARIANT_WORDS(variant), reason.text)));
     variant->trusted = false;
+    show_running(model, NULL, NULL);
     say(&model->selection, expected && !model->selection.export.wants_frames ? PNEN_NOTE : PNEN_WARNING,
         "frames run without " VARIANT_FORMAT ": %s", VARIANT_WORDS(variant), reason.text);
     return PNEN_OK;
@@ -92,7 +93,7 @@ static pnen_status run_on(Model *model, Variant *variant, const Order *order, co
     pnen_status status = tell(order->treatment.watch, 0, 1);
     if (!status) status = run_frame(backend, &frame);
     os_recursive_lock(&model->lock);
-    if (!status) model->last_precision = variant->precision, model->last_file = backend->file;
+    if (!status) show_running(model, variant->precision, backend->file);
     release_backend(backend);
     return status;
 }

@@ -5,7 +5,18 @@
 #include "strength.h"
 
 enum { DEFAULT_MEMORY_MIB = 1024, SMALL_SHARE = 8 /* of the budget, which a small call may take on top of it */ };
+enum { ALWAYS_SMALL = 256 * 256 };
 static const double SLOW_SCORES = 3e10; /* global attention with more takes about half a minute or more on a CPU */
+
+void show_running(Model *model, const char *precision, const char *file) {
+    const Selection *selection = &model->selection;
+    os_lock(&model->shown_lock);
+    model->shown.backend = model->variant->backend;
+    if (file) model->shown.precision = precision, model->shown.file = file;
+    model->shown.fallback = selection->problems ? selection->problems->text : NULL;
+    model->shown.skipped = selection->passed_over ? selection->passed_over->text : NULL;
+    os_unlock(&model->shown_lock);
+}
 
 /* Move to the next variant. If there is none, the present one stays. */
 static pnen_status switch_variant(Model *model) {
@@ -14,7 +25,8 @@ static pnen_status switch_variant(Model *model) {
     Backend *next;
     TRY(open_next(selection, &model->variant, &next));
     release_backend(model->backend);
-    model->backend = next, model->last_precision = model->variant->precision, model->last_file = next->file;
+    model->backend = next;
+    show_running(model, model->variant->precision, next->file);
     if (model->variant == before) return PNEN_OK;
     model->max_pixels = 0;
     if (selection->problems)
@@ -26,7 +38,7 @@ static pnen_status switch_variant(Model *model) {
 }
 
 pnen_status open_model(Model *model, const char *source, const pnen_options *options) {
-    os_recursive_init(&model->lock);
+    os_recursive_init(&model->lock), os_lock_init(&model->shown_lock);
     model->memory_is_given = options->memory_mib;
     model->memory = (uint64_t)smaller(options->memory_mib ? options->memory_mib : DEFAULT_MEMORY_MIB, UINT32_MAX) << 20;
     TRY(start_selection(&model->selection, source, options));
@@ -42,11 +54,11 @@ void close_model(Model *model) {
     release_backend(model->backend);
     release_backend(model->frames);
     free_selection(&model->selection);
-    os_recursive_destroy(&model->lock);
+    os_recursive_destroy(&model->lock), os_lock_destroy(&model->shown_lock);
 }
 
 void inherit_model(Model *model) {
-    os_recursive_init(&model->lock);
+    os_recursive_init(&model->lock), os_lock_init(&model->shown_lock);
     model->backend = model->frames = NULL, model->frames_variant = NULL;
 }
 
@@ -57,11 +69,11 @@ pnen_status reopen(Model *model) {
     return switch_variant(model);
 }
 
-bool is_small_for(Model *model, const Picture *picture, size_t count) {
+bool is_small_for(Model *model, size_t height, size_t width, size_t count) {
     os_recursive_lock(&model->lock);
-    const uint64_t room = model->memory / SMALL_SHARE / model->variant->bytes_per_pixel / count;
+    const uint64_t room = model->memory / SMALL_SHARE / model->variant->bytes_per_pixel;
     os_recursive_unlock(&model->lock);
-    return padded_pixels(picture->height, picture->width, spec_of(model)) <= room;
+    return padded_pixels(height, width, spec_of(model)) <= (room > ALWAYS_SMALL ? room : ALWAYS_SMALL) / count;
 }
 
 /* Tiles that are not seamless would differ from the whole picture, so that gets up to half of the free memory. */
@@ -117,7 +129,7 @@ static pnen_status attempt(Model *model, const Order *order, Pair pairs[], size_
     tell_of_fading(model, &pairs->input, max_pixels);
     Treatment how = order->treatment;
     how.backend = share_backend(model->backend);
-    model->last_precision = model->variant->precision, model->last_file = how.backend->file;
+    show_running(model, model->variant->precision, how.backend->file);
 
     os_recursive_unlock(&model->lock);
     pnen_status status = run_grid(&how, pairs, count, max_pixels);
@@ -146,26 +158,13 @@ pnen_status run_in_tiles(Model *model, const Order *order, Pair pairs[], size_t 
 }
 
 pnen_info describe_model(Model *model) {
-    const Selection *selection = &model->selection;
     const ModelSpec *spec = spec_of(model);
-    os_recursive_lock(&model->lock);
-    const pnen_info info = {
-        .name = selection->export.name.text,
-        .task = spec->task,
-        .attention = spec->attention,
-        .channels = (int)spec->channels,
-        .scale = (int)spec->scale,
-        .backend = model->variant->backend,
-        .precision = model->last_precision,
-        .file = model->last_file,
-        .onnxruntime = ort.version,
-        .fallback = selection->problems ? selection->problems->text : NULL,
-        .skipped = selection->passed_over ? selection->passed_over->text : NULL,
-        .min_strength = least_strength(spec),
-        .max_strength = most_strength(spec),
-        .models = 1,
-        .memory_frames = spec->memory_frames,
-    };
-    os_recursive_unlock(&model->lock);
+    os_lock(&model->shown_lock);
+    pnen_info info = model->shown;
+    os_unlock(&model->shown_lock);
+    info.name = model->selection.export.name.text, info.task = spec->task, info.attention = spec->attention;
+    info.channels = (int)spec->channels, info.scale = (int)spec->scale, info.memory_frames = spec->memory_frames;
+    info.min_strength = least_strength(spec), info.max_strength = most_strength(spec);
+    info.onnxruntime = ort.version, info.models = 1;
     return info;
 }

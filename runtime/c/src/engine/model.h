@@ -6,7 +6,10 @@
 #include "selection.h"
 
 typedef struct {
-    OsRecursiveLock lock; /* for all below; recursive, so that the log function can ask what is running */
+    OsLock shown_lock; /* never held while the log function runs, which may wait for a thread that asks for `shown` */
+    pnen_info shown;   /* what ran the last picture, and why */
+
+    OsRecursiveLock lock; /* for all below */
     Selection selection;
     uint64_t memory;
     bool memory_is_given;
@@ -18,8 +21,6 @@ typedef struct {
 
     Variant *frames_variant; /* the one that `frames` runs, or null */
     Backend *frames;
-
-    const char *last_precision, *last_file; /* of what ran the last picture */
 } Model;
 
 /* What a model is asked to do with some pictures. */
@@ -43,7 +44,10 @@ void close_model(Model *model);
 void inherit_model(Model *model);
 
 /* Whether such pictures need so little that they may run beside others. */
-bool is_small_for(Model *model, const Picture *picture, size_t count);
+bool is_small_for(Model *model, size_t height, size_t width, size_t count);
+
+/* With the lock held: bring `shown` up to date. Without a `file`, what ran last stays. */
+void show_running(Model *model, const char *precision, const char *file);
 
 /* With the lock held: open the variant that was running once more, if it has to be. */
 pnen_status reopen(Model *model);

@@ -7,7 +7,7 @@
 /* The `context` of a model that is never tiled says nothing of its reach. */
 enum { LEAST_MARGIN = 48 };
 
-static size_t margin_of(const ModelSpec *spec) {
+size_t margin_of(const ModelSpec *spec) {
     return larger(spec->context, divide_up(LEAST_MARGIN, spec->align) * spec->align);
 }
 
@@ -39,7 +39,7 @@ pnen_status surround(const Picture *picture, const ModelSpec *spec, Picture *all
 
 /* Keep `kept` of each pixel of `own`, and take the rest from the same pixel of the next repeat. */
 static void fade_line(Picture own, Picture next, float kept) {
-    float values[2][MOST_CHANNELS], scratch[64];
+    float values[2][MOST_CHANNELS], scratch[128];
     float *const owns[] = {values[0], values[0] + 1, values[0] + 2, values[0] + 3};
     float *const nexts[] = {values[1], values[1] + 1, values[1] + 2, values[1] + 3};
     for (size_t y = 0; y < own.height; y++) {

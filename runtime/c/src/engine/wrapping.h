@@ -4,6 +4,9 @@
 #include "export/spec.h"
 #include "pixels/picture.h"
 
+/* Of repeats, on each side. */
+size_t margin_of(const ModelSpec *spec);
+
 /* A new picture: `picture` amid its own repeats. */
 pnen_status surround(const Picture *picture, const ModelSpec *spec, Picture *surrounded);
 

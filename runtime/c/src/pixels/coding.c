@@ -58,19 +58,30 @@ WIDENED(blend, (float *own, const float *other, float share, size_t count), (own
     for (size_t x = 0; x < count; x++) own[x] = other[x] + share * (own[x] - other[x]);
 }
 
+WIDENED(add_difference, (float *own, const float *plus, const float *minus, float weight, size_t count),
+        (own, plus, minus, weight, count)) {
+    for (size_t x = 0; x < count; x++) own[x] += weight * (plus[x] - minus[x]);
+}
+
 WIDENED(double_chroma, (const float *half, Sampling sampling, size_t count, float *whole),
         (half, sampling, count, whole)) {
-    const float left = sampling == CENTRED ? 0.25f : 0, right = sampling == CENTRED ? 0.25f : 0.5f;
     const float *before = half - 1;
-    for (size_t x = 0; x < count; x++) {
-        whole[2 * x] = half[x] + left * (before[x] - half[x]);
-        whole[2 * x + 1] = half[x] + right * (half[x + 1] - half[x]);
+    for (size_t x = 0; sampling == COSITED && x < count; x++)
+        whole[2 * x] = half[x], whole[2 * x + 1] = 0.5f * (half[x] + half[x + 1]);
+    for (size_t x = 0; sampling == CENTRED && x < count; x++) {
+        const float slope = CENTRED_SLOPE * (half[x + 1] - before[x]);
+        whole[2 * x] = half[x] - slope, whole[2 * x + 1] = half[x] + slope;
     }
 }
 
 WIDENED(halve_chroma, (const float *whole, Sampling sampling, size_t count, float *half),
         (whole, sampling, count, half)) {
-    const float left = sampling == CENTRED ? 0 : 0.25f, *before = whole - 1;
-    for (size_t x = 0; x < count; x++)
-        half[x] = left * before[2 * x] + 0.5f * whole[2 * x] + (0.5f - left) * whole[2 * x + 1];
+    const float *first = whole - REACH;
+    float taps[TAPS];
+    memcpy(taps, HALVING[sampling], sizeof taps);
+    for (size_t x = 0; x < count; x++) {
+        const float *around = first + 2 * x, middle = around[REACH];
+        half[x] = middle + taps[0] * (around[0] - middle) + taps[1] * (around[1] - middle) +
+                  taps[3] * (around[3] - middle) + taps[4] * (around[4] - middle);
+    }
 }

@@ -26,20 +26,22 @@ static void move_samples(bool store, const Picture *picture, size_t first, size_
         split_pixels(pixels, picture->depth, count, picture->of[start].step, cols.size, ordered);
 }
 
-/* U and V for up to RUN pixels of row `y`, interpolated linearly. */
+/* U and V for up to RUN pixels of row `y`. */
 static void load_chroma(const Picture *picture, size_t y, Range cols, float *const runs[]) {
-    float own[2][RUN / 2 + 4], other[2][RUN / 2 + 4], whole[RUN + 4];
+    float own[2][RUN / 2 + 4], above[2][RUN / 2 + 4], below[2][RUN / 2 + 4], whole[RUN + 4];
     const size_t first = cols.start / 2, count = (cols.start + cols.size + 1) / 2 - first, left = first > 0;
     const size_t right = first + count < sampled(picture->width, picture->across);
     const Range read = {first - left, left + count + right};
     const size_t row = picture->down ? y / 2 : y, last = sampled(picture->height, picture->down) - 1;
-    const float kept = picture->down == CENTRED ? 0.75f : picture->down == COSITED && y % 2 ? 0.5f : 1;
+    const bool centred = picture->down == CENTRED, between = picture->down == COSITED && y % 2;
     move_samples(false, picture, 1, 2, row, read, (float *[]){own[0] + !left, own[1] + !left});
-    if (kept < 1)
-        move_samples(false, picture, 1, 2, y % 2 ? smaller(row + 1, last) : larger(row, 1) - 1, read,
-                     (float *[]){other[0], other[1]});
+    if (centred) move_samples(false, picture, 1, 2, larger(row, 1) - 1, read, (float *[]){above[0], above[1]});
+    if (centred || between)
+        move_samples(false, picture, 1, 2, smaller(row + 1, last), read, (float *[]){below[0], below[1]});
     for (size_t c = 0; c < 2; c++) {
-        if (kept < 1) blend(own[c] + !left, other[c], kept, read.size);
+        if (between) blend(own[c] + !left, below[c], 0.5f, read.size);
+        if (centred)
+            add_difference(own[c] + !left, below[c], above[c], y % 2 ? CENTRED_SLOPE : -CENTRED_SLOPE, read.size);
         if (!left) own[c][0] = own[c][1];
         if (!right) own[c][count + 1] = own[c][count];
         double_chroma(own[c] + 1, picture->across, count, whole);
@@ -54,16 +56,20 @@ void load_run(const Picture *picture, size_t y, size_t x, size_t count, float *c
     if (picture->coded) apply_matrix(&picture->decoder, picture->colours, count, runs);
 }
 
-/* The scratch holds the old samples of each channel, a row of chroma with its neighbours, and three halved rows of U
- * and of V. */
-enum { WHOLE_LINE = MOST_CHANNELS, HALVED_LINES, LINES = HALVED_LINES + 6 };
+/* The scratch holds the old samples of each channel, a row of chroma with its neighbours, the U and V to be stored,
+ * and the last TAPS rows of both, halved across. */
+enum { WHOLE_LINE = MOST_CHANNELS, SUM_LINES, HALVED_LINES = SUM_LINES + 2, LINES = HALVED_LINES + 2 * TAPS };
 
 size_t writer_floats(size_t width) {
-    return LINES * (width + 2);
+    return LINES * (width + 2 * REACH);
 }
 
 static float *line(const Writer *writer, size_t index) {
-    return writer->scratch + index * (writer->cols.size + 2);
+    return writer->scratch + index * (writer->cols.size + 2 * REACH);
+}
+
+static float *halved_line(const Writer *writer, size_t row, size_t channel) {
+    return line(writer, HALVED_LINES + 2 * (row % TAPS) + channel);
 }
 
 /* Store samples that each stand for `spacing` pixels of a row, from the writer's column `offset` on. */
@@ -78,28 +84,41 @@ static void store_faded(const Writer *writer, size_t first, size_t count, size_t
     move_samples(true, writer->picture, first, count, y, cols, runs);
 }
 
-/* A rectangle owns the chroma of its even rows and columns. Beyond its edge it repeats itself: a tile fades there. */
-static void write_chroma(const Writer *writer, float *const runs[]) {
-    const Picture *picture = writer->picture;
-    const size_t done = writer->done, y = writer->rows.start + done, width = writer->cols.size,
-                 odd = writer->cols.start % 2;
-    const Range cols = {divide_up(writer->cols.start, 2), divide_up(width - odd, 2)};
-    const size_t lag = picture->down && y % 2; /* the even row came before this one */
-    const bool complete = !picture->down || (lag ? done > 0 : done + 1 == writer->rows.size);
-    float *whole = line(writer, WHOLE_LINE) + 1, *even[2];
+/* Store the chroma of the writer's `row`, from the halved rows around it. */
+static void store_chroma(const Writer *writer, size_t row, Range cols) {
+    const Sampling down = writer->picture->down;
+    const size_t y = writer->rows.start + row;
+    float *const sums[] = {line(writer, SUM_LINES), line(writer, SUM_LINES + 1)};
+    if (down && y % 2) return;
     for (size_t c = 0; c < 2; c++) {
-        float *const latest = line(writer, HALVED_LINES + 2 * (done % 3) + c);
-        memcpy(whole, runs[c], width * sizeof(float));
-        whole[-1] = whole[0], whole[width] = whole[width - 1];
-        halve_chroma(whole + odd, picture->across, cols.size, latest);
-        if (!complete) continue;
-        even[c] = line(writer, HALVED_LINES + 2 * ((done - lag) % 3) + c);
-        float *above = line(writer, HALVED_LINES + 2 * ((done - lag + 2) % 3) + c), *beside = latest;
-        if (picture->down == COSITED && done > lag) blend(beside = above, latest, 0.5f, cols.size);
-        if (beside != even[c]) blend(even[c], beside, 0.5f, cols.size);
+        const float *middle = halved_line(writer, row, c);
+        memcpy(sums[c], middle, cols.size * sizeof(float));
+        for (ptrdiff_t step = -REACH; step <= REACH; step++) {
+            const float *other = halved_line(writer, within((ptrdiff_t)row + step, writer->rows.size, down), c);
+            const float weight = HALVING[down][REACH + step];
+            if (step && weight != 0) add_difference(sums[c], other, middle, weight, cols.size);
+        }
     }
-    if (complete)
-        store_faded(writer, 1, 2, picture->down ? y / 2 : y, cols, share(done - lag, writer->top), odd, 2, even);
+    store_faded(writer, 1, 2, down ? y / 2 : y, cols, share(row, writer->top), writer->cols.start % 2, 2, sums);
+}
+
+/* A rectangle owns the chroma of its even rows and columns. It knows nothing beyond its edge: a tile fades there. */
+static void write_chroma(const Writer *writer, float *const runs[]) {
+    const Sampling across = writer->picture->across;
+    const size_t done = writer->done, width = writer->cols.size, odd = writer->cols.start % 2;
+    const Range cols = {divide_up(writer->cols.start, 2), divide_up(width - odd, 2)};
+    float *whole = line(writer, WHOLE_LINE) + REACH;
+    for (size_t c = 0; c < 2; c++) {
+        memcpy(whole, runs[c], width * sizeof(float));
+        for (ptrdiff_t step = 1, last = (ptrdiff_t)width - 1; step <= REACH; step++) {
+            whole[-step] = whole[within(-step, width, across)];
+            whole[last + step] = whole[within(last + step, width, across)];
+        }
+        halve_chroma(whole + odd, across, cols.size, halved_line(writer, done, c));
+    }
+    if (done >= REACH) store_chroma(writer, done - REACH, cols);
+    if (done + 1 == writer->rows.size)
+        for (size_t row = larger(done + 1, REACH) - REACH; row <= done; row++) store_chroma(writer, row, cols);
 }
 
 void write_row(Writer *writer, float *const runs[]) {
@@ -173,7 +192,7 @@ pnen_status check_samples(const Picture *picture, float *peak) {
     const int bits = __builtin_popcount(depth.white);
     size_t places[MOST_CHANNELS], start, count = channels_of(picture);
     *peak = 1;
-    if (depth.size == 1 || bits == 16) return PNEN_OK;
+    if (depth.size == 1 || (bits == 16 && !picture->yuv)) return PNEN_OK;
     const bool whole_rows = !picture->across && picture->of->step == (ptrdiff_t)(count * depth.size) &&
                             are_interleaved(picture, 0, count, places, &start);
     float largest = 0;
@@ -188,8 +207,8 @@ pnen_status check_samples(const Picture *picture, float *peak) {
     if (!bits) *peak = largest;
     if (bits && !depth.shift && sample > depth.white)
         return fail(PNEN_ERROR_ARGUMENT, "expected samples of %d bits, up to %u, got %.0f", bits, depth.white, sample);
-    if (depth.shift && 0 < sample && sample <= depth.white) /* even black has its chroma at half the range */
-        return fail(PNEN_ERROR_ARGUMENT, "P010 has its bits at the top of each sample, and none here exceeds %.0f",
-                    sample);
+    if (bits && picture->yuv && 0 < largest && largest < 0.25f) /* even black has its chroma at half the range */
+        return fail(PNEN_ERROR_ARGUMENT, "expected YUV of %d bits%s, and no sample exceeds %.0f: is the depth right?",
+                    bits, depth.shift ? " at the top of each sample" : "", sample);
     return PNEN_OK;
 }
