@@ -86,3 +86,18 @@ def framed(exported, tmp_path_factory):
         assert main(["--from", str(exported / "tiny.json"), "--fp16", "--frames", "45x30", "-o", str(folder)]) == 0
 
     return made_once(tmp_path_factory, "framed", make) / "tiny.json"
+
+
+@pytest.fixture(scope="session")
+def video(tmp_path_factory):
+    """The manifest of `tiny.remembering`, with an FP16 graph for frames of 45×30. Not to be changed."""
+    from tiny import remembering
+
+    from pnen_export import export
+    from pnen_training import save_checkpoint
+
+    def make(folder):
+        save_checkpoint(remembering(), folder / "video.pt", "denoise-video")
+        export(folder / "video.pt", fp16=True, builder="none", frames=(45, 30))
+
+    return made_once(tmp_path_factory, "remembering", make) / "video.json"

@@ -4,7 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -47,7 +47,7 @@ class _Idle:
     def run(self, batch: object, result: object) -> None:
         pass
 
-    def run_frame(self, move: Callable[[int, int, Callable[[], None]], None], strength: float) -> None:
+    def run_frame(self, move: Callable[[int, int, Callable[[], None]], None], strength: float, state: None) -> None:
         move(self._buffers[0].ctypes.data, self._buffers[1].ctypes.data, lambda: None)
 
     def close(self) -> None:
@@ -58,12 +58,15 @@ def measure_host_work(spec: ModelSpec, rounds: int) -> HostWork:
     height, width = (min(side, spec.max_side or side) for side in (HEIGHT, WIDTH))
     image = np.random.default_rng(0).integers(0, 256, (height, width, spec.channels), np.uint8)
     idle, variant = _Idle(image.size, spec.scale), Variant("tensorrt", "fp16", File("none", ""), 1)
-    manifest = Manifest(spec, variant.graph, (), frames=Frames(width, height, (variant,)))
+    manifest = Manifest(replace(spec, memory_frames=0), variant.graph, (), frames=Frames(width, height, (variant,)))
     with (
         patch.dict(hosting.STAND_INS, tensorrt=lambda _: idle),
         closing(open_frames(variant, manifest, Path())) as plan,
     ):
-        paths: list[Callable[..., object]] = [partial(plan.run_frame, strength=1), partial(run_runner, idle, spec)]
+        paths: list[Callable[..., object]] = [
+            lambda frame: plan.run_frames(frame[None], 1),
+            partial(run_runner, idle, spec),
+        ]
         pictures = image, np.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=255)
         calls = [partial(path, picture) for path in paths for picture in pictures]
         return HostWork(width, height, *(_median_ms(call, REPEATS * rounds) for call in calls))

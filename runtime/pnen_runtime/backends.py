@@ -74,11 +74,11 @@ class Backend:
         self._call(libpnen.run_floats, count, height, width, batch.ctypes.data, result.ctypes.data)
         return result
 
-    def run_frame(self, image: NDArray[np.uint8], strength: float) -> NDArray[np.uint8]:
-        """For a variant for frames: H×W×C with the model's channels, and perhaps an opaque alpha."""
-        batch, (height, width, channels) = addressable(image[None]), image.shape
+    def run_frames(self, frames: NDArray[np.uint8], strength: float) -> NDArray[np.uint8]:
+        """For a variant for frames: the last result of a clip, N×H×W×C with the model's channels or an opaque alpha."""
+        batch, (count, height, width, channels) = addressable(frames), frames.shape
         result = np.empty((1, height * self._scale, width * self._scale, channels), np.uint8)
-        self._call(libpnen.run_bytes, pictures_of(batch), pictures_of(result), strength)
+        self._call(libpnen.run_bytes, pictures_of(batch), count, pictures_of(result), strength)
         return result[0]
 
     def fetch(self, batch: NDArray[np.float32], input: str, output: str, like: NDArray[Any]) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from typing import Any, Self
 from . import libpnen
 from .errors import NoExport, PnenError
 from .exports.finding import open_export
-from .hosting import TELL_LOG, Handle
+from .hosting import TELL_LOG, Handle, call
 from .processing import Processor
 
 
@@ -134,6 +134,9 @@ class Engine(Processor):
     def _run(self, engine: int, inputs: bytes, outputs: bytes, how: libpnen.Settings) -> int:
         return libpnen.pnen_process_pictures(engine, inputs, outputs, len(inputs) // libpnen.PICTURE.size, how)
 
+    def _run_on_device(self, engine: int, *arguments: object) -> int:
+        return libpnen.pnen_process_on_device(engine, *arguments)
+
     def clip(self) -> "Clip":
         """For the frames of one video, in order. A model with memory draws on those before."""
         return Clip(self)
@@ -178,7 +181,11 @@ class Clip(Processor):
         with self._turn, self._handle as clip:
             return next(filter(None, (libpnen.pnen_process_frame(clip, *ends, how) for ends in frames)), libpnen.OK)
 
+    def _run_on_device(self, engine: int, *arguments: object) -> int:
+        with self._turn, self._handle as clip:
+            return libpnen.pnen_process_frame_on_device(clip, *arguments)
+
     def restart(self) -> None:
         """After a seek: the next frame does not follow the last."""
         with self._turn, self._handle as clip:
-            libpnen.pnen_restart_clip(clip)
+            call(libpnen.pnen_restart_clip, clip)

@@ -30,7 +30,7 @@ TELL_PROGRESS, TELL_LOG = libpnen.address_of("tell_progress"), libpnen.address_o
 
 
 class Runner(Protocol):
-    """A back end in Python. One for frames has `run_frame` and `run_on_device` in the place of `run`."""
+    """A back end in Python. One for frames has `run_frame`, `run_on_device` and `new_state` in the place of `run`."""
 
     max_side: int | None
 
@@ -44,7 +44,7 @@ STAND_INS: dict[str, Callable[[libpnen.HostJob], Runner]] = {}
 """Back ends, by name, that Python opens in libpnen's place."""
 
 _runners: dict[int, tuple[Any, int, int]] = {}
-"""Each with the channels and the scale of its model, by the handle that libpnen has for it."""
+"""Each with the channels and the scale of its model, by the handle that libpnen has for it. Clips' states too."""
 _handles = itertools.count(1)
 
 
@@ -63,6 +63,20 @@ def _package_folder(name: str) -> str:
     return next(iter(found.submodule_search_locations or ()), "") if found else ""
 
 
+def _run_frame(runner: Any, request: libpnen.Request) -> None:
+    def move(source: int, target: int, compute: Callable[[], None]) -> None:
+        call(libpnen.host_frame, request.input, source, target, compute=compute)
+
+    on_device, handle, remembers, _ = request.numbers
+    if remembers and not handle:
+        handle = request.numbers[1] = hand_over(runner.new_state(), 0, 0)
+    state = _runners[handle][0] if remembers else None
+    if on_device:
+        runner.run_on_device(request.input, request.output, request.strength, request.stream, state)
+    else:
+        runner.run_frame(move, request.strength, state)
+
+
 def _serve(request: libpnen.Request) -> None:
     """The questions that are about back ends. A PnenError is such a one's failure, which libpnen may recover from."""
     question, text = request.question, (request.text or b"").decode()
@@ -70,14 +84,8 @@ def _serve(request: libpnen.Request) -> None:
         (runner, channels, scale), (count, taken, height, width) = _runners[request.handle], request.numbers
         batch = _floats(request.input, (count, taken, height, width))
         runner.run(batch, _floats(request.output, (count, channels, height * scale, width * scale)))
-    elif question == FRAME and request.numbers[0]:
-        _runners[request.handle][0].run_on_device(request.input, request.output, request.strength, request.stream)
     elif question == FRAME:
-
-        def move(source: int, target: int, compute: Callable[[], None]) -> None:
-            call(libpnen.host_frame, request.input, source, target, compute=compute)
-
-        _runners[request.handle][0].run_frame(move, request.strength)
+        _run_frame(_runners[request.handle][0], request)
     elif question == OPEN:
         job = libpnen.HostJob.from_address(request.input)
         runner = (_tensorrt().open_plan if job.builder else STAND_INS[job.backend.decode()])(job)

@@ -106,7 +106,7 @@ class HostJob(Structure):
         (c_char_p, "backend precision file builder sha256"),
         (c_void_p, "content"),
         (c_size_t, "size max_side channels scale frame_width frame_height"),
-        (c_bool, "version_compatible has_strength"),
+        (c_bool, "version_compatible has_strength has_memory"),
     )
 
 
@@ -123,7 +123,12 @@ class Tiling(Structure):
 
 class Tensor(Structure):
     _fields_ = _fields(
-        (c_char_p, "name"), (c_void_p, "data"), (c_int, "type"), (c_size_t, "bytes rank"), (c_int64 * 4, "shape")
+        (c_char_p, "name"),
+        (c_void_p, "data"),
+        (c_int, "type"),
+        (c_size_t, "bytes rank"),
+        (c_int64 * 4, "shape"),
+        (c_void_p, "value"),
     )
 
 
@@ -158,6 +163,9 @@ pnen_process_on_device = _function(
 )
 pnen_open_clip = _function("pnen_open_clip", c_void_p, _Place)
 pnen_process_frame = _function("pnen_process_frame", c_void_p, c_char_p, c_char_p, POINTER(Settings))
+pnen_process_frame_on_device = _function(
+    "pnen_process_frame_on_device", c_void_p, *[POINTER(Image)] * 2, POINTER(Settings), c_void_p
+)
 pnen_restart_clip = _function("pnen_restart_clip", c_void_p, result=None)
 pnen_close_clip = _function("pnen_close_clip", c_void_p, result=None)
 
@@ -172,7 +180,7 @@ check_fork = _function("check_fork", c_char_p)
 open_variant = _function("open_variant", c_char_p, c_char_p, c_int, _Place)
 longest_side_of = _function("longest_side_of", c_void_p, result=c_size_t)
 run_floats = _function("run_floats", c_void_p, c_size_t, c_size_t, c_size_t, c_void_p, c_void_p)
-run_bytes = _function("run_bytes", c_void_p, c_char_p, c_char_p, c_double)
+run_bytes = _function("run_bytes", c_void_p, c_char_p, c_size_t, c_char_p, c_double)
 convert = _function("convert", c_char_p, c_char_p)
 fetch_tensor = _function("fetch_tensor", c_void_p, POINTER(Tensor), POINTER(Tensor))
 release_backend = _function("release_backend", c_void_p, result=None)

@@ -3,6 +3,7 @@
 import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 from threading import Event
 from typing import Any
@@ -27,6 +28,10 @@ class Processor(ABC):
     @abstractmethod
     def _run(self, engine: int, inputs: bytes, outputs: bytes, how: libpnen.Settings) -> int:
         """Returns libpnen's status."""
+
+    @abstractmethod
+    def _run_on_device(self, engine: int, *arguments: object) -> int:
+        """The same, with the other arguments of `pnen_process_on_device`."""
 
     def __call__(
         self,
@@ -66,7 +71,7 @@ class Processor(ABC):
                         "an array on the GPU takes neither wrap nor progress, nor cancel, axes, bgr or bits"
                     )
                 how.progress = None
-                return run_on_device(engine, image, out, self.scale, how, stream)
+                return run_on_device(partial(self._run_on_device, engine), image, out, self.scale, how, stream)
             if stream is not None:
                 raise ValueError("stream is for an array on the GPU, and this one is in the host's memory")
             if not isinstance(image, Frame):

@@ -13,7 +13,7 @@ import onnxruntime_ep_webgpu
 import pytest
 import torch
 from c.programs import OK, ROOT, UNAVAILABLE, Programs, run, vulkan_showing
-from tiny import lively, noise
+from tiny import lively, noise, pan
 
 from pnen_calibration.samples import built_in, middle
 from pnen_calibration.simulation import Precisions, simulate
@@ -212,6 +212,19 @@ def test_frames_run_on_the_device_in_both_runtimes(c, new):
     result = load(path, backend="webgpu", strict=True)(frame)
     assert np.array_equal(c.drive(path, frame, backend="webgpu", strict=True).image, result)
     assert np.abs(result.astype(int) - load(new, backend="cpu", precision="fp32")(frame)).max() <= 2
+
+
+def test_a_clip_keeps_its_state_on_the_device(video):
+    (variant,) = (variant for variant in read_manifest(video).frames.variants if variant.backend == "webgpu")
+    assert variant.check.status == "passed"
+    frames, path = (
+        [(frame.clip(0, 1) * 255).astype(np.uint8) for frame in pan(3, 30, 45)],
+        video.with_suffix(".frames.onnx"),
+    )
+    with load(path, backend="webgpu", strict=True) as engine:
+        found = np.array(list(map(engine.clip(), frames)), int)
+        assert ".frames." in repr(engine)
+    assert np.abs(found - list(map(load(video, backend="cpu", precision="fp32").clip(), frames))).max() <= 2
 
 
 def test_checking_a_stored_export_again_gates_it_on_the_device(new, tmp_path):

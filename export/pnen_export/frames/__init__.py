@@ -17,8 +17,6 @@ Size = tuple[int, int]
 
 
 def check_size(size: Size, spec: ModelSpec) -> None:
-    if spec.memory_frames:
-        raise PnenError("--frames is not for a model with memory, whose clips run on its usual graphs")
     if spec.max_side and max(size) > spec.max_side:
         raise PnenError(f"--frames {size[0]}x{size[1]} is too large: this graph takes {spec.max_side} pixels a side")
     if size[0] * size[1] * spec.scale**2 * spec.channels >= 2**31:
@@ -49,6 +47,7 @@ def _on_onnxruntime(wrapped: Variant, source: Variant, manifest: Manifest) -> li
     spec = manifest.model
     inner = next(v.bytes_per_pixel for v in manifest.variants if (v.backend, v.graph) == ("cpu", source.graph))
     memory = inner + 8 * spec.channels * (1 + spec.scale**2)  # two more planes of floats at each end
+    memory += 8 * (spec.input_channels - spec.channels)  # the last state and the next
     cpu = replace(wrapped, backend="cpu", bytes_per_pixel=memory, auto=False)
     if source.precision == "int8":
         return [cpu]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pnen_runtime.exports.graph_header import METADATA_KEY
-from pnen_runtime.exports.spec import INPUT, OUTPUT, STRENGTH, ModelSpec, Strength
+from pnen_runtime.exports.spec import INPUT, NEXT_STATE, OUTPUT, STATE, STRENGTH, ModelSpec, Strength
 
 from ..package import protobuf as pb
 
@@ -22,10 +22,11 @@ ATTRIBUTE_NAME, ATTRIBUTE_INT, ATTRIBUTE_GRAPH, ATTRIBUTE_INTS, ATTRIBUTE_TYPE =
 VALUE_NAME, VALUE_TYPE, TYPE_TENSOR = 1, 2, 1
 TENSOR_ELEMENT, TENSOR_SHAPE, SHAPE_DIM, DIM_VALUE = 1, 2, 1, 1
 IS_INT, IS_INTS = 2, 7
-FLOAT, UINT8 = 1, 2
+FLOAT, UINT8, INT64 = 1, 2, 7
+TENSOR_DIMS = 1
 
 PREFIX = "pnen/frames/"
-INNER = {name.encode(): f"{PREFIX}network_{name}".encode() for name in (INPUT, OUTPUT, STRENGTH)}
+INNER = {name.encode(): f"{PREFIX}network_{name}".encode() for name in (INPUT, OUTPUT, STRENGTH, STATE, NEXT_STATE)}
 """What the wrapped graph's tensors are called, once the wrapper has taken their names."""
 
 
@@ -48,7 +49,9 @@ class _Nodes:
         self.fields: list[pb.Field] = []
         self._scope = scope
 
-    def __call__(self, operator: str, *inputs: str | float, output: str = "", **attributes: int | list[int]) -> str:
+    def __call__(
+        self, operator: str, *inputs: str | float | list[int], output: str = "", **attributes: int | list[int]
+    ) -> str:
         names = [x if isinstance(x, str) else self._constant(x) for x in inputs]
         name = self._fresh_name()
         node = [
@@ -61,9 +64,14 @@ class _Nodes:
         self.fields.append((pb.GRAPH_NODE, pb.encode(node)))
         return output or name
 
-    def _constant(self, value: float) -> str:
-        name, data = self._fresh_name(), np.array(value, "<f4").tobytes()
-        tensor = [(pb.TENSOR_TYPE, FLOAT), (pb.TENSOR_NAME, name.encode()), (pb.TENSOR_DATA, data)]
+    def _constant(self, value: float | list[int]) -> str:
+        name, (kind, dtype) = self._fresh_name(), (INT64, "<i8") if isinstance(value, list) else (FLOAT, "<f4")
+        tensor: list[pb.Field] = [(TENSOR_DIMS, length) for length in np.shape(value)]
+        tensor += [
+            (pb.TENSOR_TYPE, kind),
+            (pb.TENSOR_NAME, name.encode()),
+            (pb.TENSOR_DATA, np.array(value, dtype).tobytes()),
+        ]
         self.fields.append((pb.GRAPH_INITIALIZER, pb.encode(tensor)))
         return name
 
@@ -82,10 +90,12 @@ def _dose(node: _Nodes, spec: ModelSpec, rule: Strength) -> tuple[str, str | Non
 
 
 def _wrapped(graph: memoryview, spec: ModelSpec) -> bytes:
-    """The arithmetic is that of the runtimes' `strength` and `conversion`. TensorRT can only cast 8-bit pixels."""
+    """The arithmetic is that of libpnen's strength and pixels. TensorRT can only cast 8-bit pixels."""
     before, after, rule = _Nodes("before"), _Nodes("after"), spec.strength
     x = before("Div", before("Transpose", before("Cast", INPUT, to=FLOAT), perm=[0, 3, 1, 2]), 255)
     y = INNER[OUTPUT.encode()].decode()
+    if spec.memory_frames:
+        after("Pad", y, [0, 0, 0, 0, 0, 1, 0, 0], 1, output=NEXT_STATE)  # with a plane of ones
     if spec.strength:
         gain, share = _dose(before, spec, spec.strength)
         offset = before("Mul", before("Sub", 1, gain), 0.5)
@@ -93,15 +103,20 @@ def _wrapped(graph: memoryview, spec: ModelSpec) -> bytes:
         if share:
             y = after("Add", after("Mul", after("Sub", y, x), share), x)
         y = after("Div", after("Sub", y, offset), gain)
+    x = before("Concat", x, STATE, axis=1) if spec.memory_frames else x
     before("Identity", x, output=INNER[INPUT.encode()].decode())
     levels = after("Add", after("Mul", after("Min", after("Max", y, 0), 1), 255), 0.5)  # the cast truncates
     after("Cast", after("Transpose", levels, perm=[0, 2, 3, 1]), output=OUTPUT, to=UINT8)
 
     inner: list[pb.Field] = []
-    ends: list[pb.Field] = [(GRAPH_INPUT, _value(STRENGTH, FLOAT, [pb.encode([(DIM_VALUE, 1)])]))] if rule else []
+    ends: list[pb.Field] = [(GRAPH_INPUT, _value(STRENGTH, FLOAT, [_length(1)]))] if rule else []
     for number, value in pb.fields(graph):
         if number in (GRAPH_INPUT, GRAPH_OUTPUT) and (name := _field(value, VALUE_NAME).decode()) in (INPUT, OUTPUT):
-            ends.insert(0, (number, _interleaved(name, value)))
+            batch, _, *size = (d for _, d in pb.strings(_field(value, VALUE_TYPE, TYPE_TENSOR, TENSOR_SHAPE)))
+            ends.insert(0, (number, _value(name, UINT8, [batch, *size, _length(spec.channels)])))
+            if spec.memory_frames:
+                state = STATE if name == INPUT else NEXT_STATE
+                ends.append((number, _value(state, FLOAT, [batch, _length(spec.channels + 1), *size])))
         else:
             inner.append((number, value))
     return pb.encode([*before.fields, *_renamed(inner), *after.fields, *ends])
@@ -120,10 +135,8 @@ def _field(message: bytes | memoryview, *path: int) -> bytes:
     return bytes(message)
 
 
-def _interleaved(name: str, planes: memoryview) -> bytes:
-    """The declaration of an N×C×H×W tensor, as N×H×W×C pixels."""
-    batch, channels, height, width = (d for _, d in pb.strings(_field(planes, VALUE_TYPE, TYPE_TENSOR, TENSOR_SHAPE)))
-    return _value(name, UINT8, [batch, height, width, channels])
+def _length(value: int) -> bytes:
+    return pb.encode([(DIM_VALUE, value)])
 
 
 def _value(name: str, element: int, dims: list[Any]) -> bytes:

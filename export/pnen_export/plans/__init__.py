@@ -8,6 +8,7 @@ from pnen_runtime.backends import probe_builder
 from pnen_runtime.choices import BUILDERS
 from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable
 from pnen_runtime.exports.manifest import Check, Manifest, Plan, Variant
+from pnen_runtime.exports.spec import INPUT, STATE
 from pnen_runtime.tensorrt.libraries import library
 
 from ..package.staging import Stage
@@ -117,9 +118,11 @@ def frame_plan(
         log.warning("building no plan for frames, since %s is another builder's", manifest.plan.file.name)
         return None
     log.info("building the %s plan for frames of %d×%d", variant.precision, width, height)
-    shape = 1, height, width, manifest.model.channels
+    shapes = {INPUT: (1, height, width, manifest.model.channels)}
+    if manifest.model.memory_frames:
+        shapes[STATE] = 1, manifest.model.channels + 1, height, width
     try:
-        built = compile_graph(builder, stage.folder / variant.graph.name, max(size), options, shape)
+        built = compile_graph(builder, stage.folder / variant.graph.name, max(size), options, shapes)
     except PnenError as error:
         if options.required:
             raise

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -58,9 +59,9 @@ def profile(channels: int, side: int) -> list[tuple[int, ...]]:
 
 
 def compile_graph(
-    builder: str, path: Path, side: int, options: PlanOptions, shape: tuple[int, ...] | None = None
+    builder: str, path: Path, side: int, options: PlanOptions, fixed: Mapping[str, tuple[int, ...]] | None = None
 ) -> Compiled:
-    """For any input up to `side`, or for one `shape`. Raises OutOfMemory if a smaller one may work."""
+    """For any input up to `side`, or for inputs of `fixed` shapes. Raises OutOfMemory if a smaller one may work."""
     found, graph = library(builder), path.read_bytes()  # the parser points into it until the build ends
     trt, target = found.trt, target_of(builder, options)
     with found.explained(f"{found} cannot build {path.name}") as notes:
@@ -71,7 +72,8 @@ def compile_graph(
         if not parser.parse(graph):
             raise ValueError(parser.get_error(0))
         config, shapes = _config(trt, maker, options), maker.create_optimization_profile()
-        shapes.set_shape(INPUT, *([shape] * 3 if shape else profile(network.get_input(0).shape[1], side)))
+        for name, shape in (fixed or {INPUT: ()}).items():
+            shapes.set_shape(name, *([shape] * 3 if shape else profile(network.get_input(0).shape[1], side)))
         config.add_optimization_profile(shapes)
         if builder == "tensorrt":
             content = _build_on_this_gpu(found, maker, network, config, options)

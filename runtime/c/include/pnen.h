@@ -260,6 +260,9 @@ PNEN_API pnen_status pnen_open_clip(pnen_engine *engine, pnen_clip **clip);
 /* pnen_process_pictures, for the next frame. One of another size or kind starts afresh, as does one after a failure. */
 PNEN_API pnen_status pnen_process_frame(pnen_clip *clip, const pnen_picture *input, const pnen_picture *output,
                                         const pnen_settings *settings);
+/* pnen_process_on_device, for the next frame. */
+PNEN_API pnen_status pnen_process_frame_on_device(pnen_clip *clip, const pnen_image *input, const pnen_image *output,
+                                                  const pnen_settings *settings, void *stream);
 /* After a seek: the next frame does not follow the last. */
 PNEN_API void pnen_restart_clip(pnen_clip *clip);
 PNEN_API void pnen_close_clip(pnen_clip *clip);

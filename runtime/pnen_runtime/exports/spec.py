@@ -6,6 +6,8 @@ INPUT, OUTPUT = "input", "output"
 """The tensor names of every graph and plan."""
 STRENGTH = "strength"
 """The second input of those for frames, if the model has a strength."""
+STATE, NEXT_STATE = "state", "next_state"
+"""Their last input and output, if the model has a memory."""
 SETTING = "set/"
 """Before the name of a setting, as an input of the graphs."""
 MOST_SETTINGS = 8

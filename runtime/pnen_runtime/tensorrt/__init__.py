@@ -29,4 +29,4 @@ def open_plan(job: libpnen.HostJob) -> PlanRunner | FrameRunner:
     if not job.frame_width:
         return PlanRunner(library(builder), plan, job.max_side)
     shape = job.frame_height, job.frame_width, job.channels
-    return FrameRunner(library(builder), plan, shape, job.scale, job.has_strength)
+    return FrameRunner(library(builder), plan, shape, job.scale, job.has_strength, job.has_memory)

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,7 +79,9 @@ def new_like(array: Any, shape: tuple[int, ...]) -> Any:
     return sys.modules[name].empty(shape, array.dtype)
 
 
-def run_on_device(engine: int, image: Any, out: Any, scale: int, settings: libpnen.Settings, stream: int | None) -> Any:
+def run_on_device(
+    run: Callable[..., int], image: Any, out: Any, scale: int, settings: libpnen.Settings, stream: int | None
+) -> Any:
     """Where neither the caller nor the array's library names a stream, only waiting makes the result safe to use."""
     if not (stream is None or (type(stream) is int and stream >= 0)):
         raise ValueError(f"stream must be the handle of a CUDA stream, as an int, got {stream!r}")
@@ -95,7 +98,7 @@ def run_on_device(engine: int, image: Any, out: Any, scale: int, settings: libpn
         libpnen.Image(a.address, a.shape[1], a.shape[0], a.shape[1] * channels, layout, libpnen.U8)
         for a in (source, target)
     )
-    call(libpnen.pnen_process_on_device, engine, *ends, settings, stream)
+    call(run, *ends, settings, stream)
     if known is None:
         cudart.call("cudaStreamSynchronize", stream)
     return out

@@ -3,16 +3,16 @@
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from ctypes import byref, c_int, c_void_p
+from ctypes import byref, c_int, c_size_t, c_void_p
 from functools import partial
 from queue import LifoQueue
 
 import numpy as np
 
 from ..errors import OutOfMemory, PnenError
-from ..exports.spec import INPUT, OUTPUT, STRENGTH
+from ..exports.spec import INPUT, NEXT_STATE, OUTPUT, STATE, STRENGTH
 from . import cudart
 from .libraries import Library, quiet_polygraphy, succeeded
 from .plan_runner import LoadedPlan, PlanFile
@@ -21,12 +21,42 @@ LANES = 2
 """One computes while the other copies."""
 
 
+class ClipState:
+    """What a model with memory keeps of one clip, on the GPU. `event` orders its frames, on any lane."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.fresh, self._process = size, True, os.getpid()
+        with ExitStack() as held:
+            self.address = cudart.created("cudaMalloc", c_size_t(size))
+            held.callback(cudart.attempt, "cudaFree", self.address)  # which waits for the work that uses it
+            self.event = cudart.created("cudaEventCreateWithFlags", c_int(cudart.DISABLE_TIMING))
+            held.callback(cudart.attempt, "cudaEventDestroy", self.event)
+            self._held = held.pop_all()
+
+    def read(self, target: int, stream: int) -> None:
+        if self.fresh:
+            cudart.call("cudaMemsetAsync", target, c_int(0), c_size_t(self.size), stream)
+        else:
+            cudart.call("cudaStreamWaitEvent", stream, self.event, c_int(0))
+            cudart.copy(target, self.address, self.size, stream)
+
+    def write(self, source: int, stream: int) -> None:
+        cudart.copy(self.address, source, self.size, stream)
+        cudart.call("cudaEventRecord", self.event, stream)
+        self.fresh = False
+
+    def close(self) -> None:
+        if os.getpid() == self._process:
+            self._held.close()
+
+
 class _Lane:
     """All that one frame needs on its way. Its addresses never change, which is what a CUDA graph relies on."""
 
     def __init__(
-        self, library: Library, plan: PlanFile, shape: tuple[int, int, int], scale: int, has_strength: bool
+        self, library: Library, plan: PlanFile, shape: tuple[int, int, int], scale: int, sizes: Mapping[str, int]
     ) -> None:
+        """`sizes` are the bytes of the tensors beside the pictures."""
         self._strength: float | None = None
         self._replay: int | None = None
         self._to_capture = plan.builder == "tensorrt"  # TensorRT-RTX does so itself, once its kernels are compiled
@@ -42,32 +72,39 @@ class _Lane:
             held.callback(cudart.attempt, "cudaFreeHost", self.source.ctypes.data)
             self.target = cudart.pinned((shape[0] * scale, shape[1] * scale, shape[2]))
             held.callback(cudart.attempt, "cudaFreeHost", self.target.ctypes.data)
-            self._bind(has_strength)
+            self._bind(sizes)
             self._held = held.pop_all()
 
-    def _bind(self, has_strength: bool) -> None:
+    def _bind(self, others: Mapping[str, int]) -> None:
         context = self._plan.context
         succeeded(context.set_input_shape(INPUT, (1, *self.source.shape)))
+        if STATE in others:
+            height, width, channels = self.source.shape
+            succeeded(context.set_input_shape(STATE, (1, channels + 1, height, width)))
         if (shape := tuple(context.get_tensor_shape(OUTPUT))) != (1, *self.target.shape):
             raise ValueError(f"its output is {shape}, and the manifest promises {(1, *self.target.shape)}")
-        sizes = {INPUT: self.source.nbytes, OUTPUT: self.target.nbytes} | ({STRENGTH: 4} if has_strength else {})
+        sizes = {INPUT: self.source.nbytes, OUTPUT: self.target.nbytes, **others}
         self._addresses = {name: self._plan.buffer(name, size).ptr for name, size in sizes.items()}
         for name, address in self._addresses.items():
             succeeded(context.set_tensor_address(name, address))
         self._plan.give_scratch()
 
-    def enqueue(self, source: int, target: int, strength: float) -> None:
+    def enqueue(self, source: int, target: int, strength: float, state: ClipState | None) -> None:
         """Between two addresses, which are pinned or on the GPU."""
         if STRENGTH in self._addresses and strength != self._strength:
             value = np.array([strength], np.float32)  # not pinned, so CUDA has read it when the call returns
             cudart.copy(self._addresses[STRENGTH], value.ctypes.data, value.nbytes, self.stream)
             self._strength = strength
         cudart.copy(self._addresses[INPUT], source, self.source.nbytes, self.stream)
+        if state:
+            state.read(self._addresses[STATE], self.stream)
         if self._replay:
             cudart.call("cudaGraphLaunch", self._replay, self.stream)
         else:
             succeeded(self._plan.context.execute_async_v3(self.stream))
         cudart.copy(target, self._addresses[OUTPUT], self.target.nbytes, self.stream)
+        if state:
+            state.write(self._addresses[NEXT_STATE], self.stream)
         if self._to_capture:  # not sooner: the first run does work that a graph cannot hold
             self._to_capture, self._replay = False, self._captured()
 
@@ -86,8 +123,8 @@ class _Lane:
         finally:
             cudart.attempt("cudaGraphDestroy", graph.value)
 
-    def compute(self, strength: float) -> None:
-        self.enqueue(self.source.ctypes.data, self.target.ctypes.data, strength)
+    def compute(self, strength: float, state: ClipState | None) -> None:
+        self.enqueue(self.source.ctypes.data, self.target.ctypes.data, strength, state)
         cudart.call("cudaStreamSynchronize", self.stream)
 
     def free(self) -> None:
@@ -109,10 +146,18 @@ class FrameRunner:
     max_side = None
 
     def __init__(
-        self, library: Library, plan: PlanFile, shape: tuple[int, int, int], scale: int, has_strength: bool
+        self,
+        library: Library,
+        plan: PlanFile,
+        shape: tuple[int, int, int],
+        scale: int,
+        has_strength: bool,
+        has_memory: bool,
     ) -> None:
         self._library, self._name = library, plan.name
-        self._new_lane = partial(_Lane, library, plan, shape, scale, has_strength)
+        self._state_size = 4 * shape[0] * shape[1] * (shape[2] + 1) * has_memory
+        sizes = {STRENGTH: 4 * has_strength, STATE: self._state_size, NEXT_STATE: self._state_size}
+        self._new_lane = partial(_Lane, library, plan, shape, scale, {name: n for name, n in sizes.items() if n})
         self._lanes: list[_Lane] = []
         self._idle: LifoQueue[_Lane] = LifoQueue()
         self._most_lanes, self._choosing = LANES, threading.Lock()
@@ -142,16 +187,22 @@ class FrameRunner:
         finally:
             self._idle.put(lane)
 
-    def run_frame(self, move: Callable[[int, int, Callable[[], None]], None], strength: float) -> None:
+    def new_state(self) -> ClipState:
+        with self._library.explained("a clip's state does not fit"):
+            return ClipState(self._state_size)
+
+    def run_frame(
+        self, move: Callable[[int, int, Callable[[], None]], None], strength: float, state: ClipState | None
+    ) -> None:
         """`move` gets the addresses of two pinned buffers, and the function that fills the second from the first."""
         with self._lane() as lane:
-            move(lane.source.ctypes.data, lane.target.ctypes.data, partial(lane.compute, strength))
+            move(lane.source.ctypes.data, lane.target.ctypes.data, partial(lane.compute, strength, state))
 
-    def run_on_device(self, source: int, target: int, strength: float, stream: int) -> None:
+    def run_on_device(self, source: int, target: int, strength: float, stream: int, state: ClipState | None) -> None:
         """Between two contiguous frames on the GPU, in the order of the caller's `stream`. The host does not wait."""
         with self._lane() as lane:
             cudart.follow(lane.stream, stream, lane.event)
-            lane.enqueue(source, target, strength)
+            lane.enqueue(source, target, strength, state)
             cudart.follow(stream, lane.stream, lane.event)
 
     def close(self) -> None:

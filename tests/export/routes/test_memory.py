@@ -1,27 +1,31 @@
 """A model with memory, from its checkpoint through an export to `engine.clip()`, against PyTorch's `advance`."""
 
+import shutil
+from functools import partial
+
+import numpy as np
 import pytest
 from tiny import pan, remembering
 
 import pnen_export
 import pnen_runtime
+from pnen_export.cli.export import main
+from pnen_export.frames.graph import _Nodes
+from pnen_export.package.staging import stage
+from pnen_export.plans import PlanOptions, frame_plan
 from pnen_runtime.exports.manifest import read_manifest
+from pnen_runtime.pixels.conversion import from_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import save_checkpoint
 from pnen_training.evaluation.predictors import run_clip, run_model
 
 FRAMES = pan(4, 40, 70)
+BYTES = [from_float(frame, np.dtype("u1")) for frame in pan(4, 30, 45)]
 
 
 @pytest.fixture(scope="module")
 def model():
     return remembering()
-
-
-@pytest.fixture(scope="module")
-def video(model, tmp_path_factory):
-    save_checkpoint(model, path := tmp_path_factory.mktemp("memory") / "video.pt", "denoise-video")
-    return pnen_export.export(path, fp16=True, builder="none")
 
 
 def worst(found, expected):
@@ -60,6 +64,45 @@ def test_a_strength_changes_the_result_and_not_the_memory(model, video):
 def test_each_model_of_a_chain_has_a_memory_of_its_own(model, video):
     clip = pnen_runtime.load(f"{video},{video}", precision="fp32").clip()
     assert worst(map(clip, FRAMES), run_clip(model, list(run_clip(model, FRAMES)))) >= 80
+
+
+def levels_apart(found, expected):
+    return np.abs(np.array(list(found), int) - list(expected)).max()
+
+
+def test_clips_that_share_a_graph_for_frames_have_a_state_each(video):
+    frames, usual = (pnen_runtime.load(video.with_suffix(x), precision="fp16") for x in (".frames.onnx", ".json"))
+    forth, back, expected = frames.clip(), frames.clip(), list(map(usual.clip(), BYTES))
+    found = [(forth(a), back(b, strength=0.5), frames(a)) for a, b in zip(BYTES, BYTES[::-1], strict=True)]
+    assert ".frames." in repr(frames) and ".frames." not in repr(usual)
+    halved = map(partial(usual.clip(), strength=0.5), BYTES[::-1])
+    assert levels_apart(found, zip(expected, halved, map(usual, BYTES), strict=True)) <= 1
+    assert levels_apart(map(usual, BYTES), expected) > 5
+    frames.close()  # before its clips
+
+
+@pytest.mark.parametrize("between", [lambda clip: clip.restart(), lambda clip: clip(FRAMES[0])])
+def test_a_seek_or_another_size_makes_the_graph_for_frames_start_afresh(video, between):
+    clip = (engine := pnen_runtime.load(video.with_suffix(".frames.onnx"))).clip()
+    between(clip), clip(BYTES[0]), between(clip)
+    assert np.array_equal(clip(BYTES[1]), engine(BYTES[1])) and np.array_equal(clip(FRAMES[1]), engine(FRAMES[1]))
+
+
+def test_a_graph_for_frames_that_forgets_fails_the_gate(video, tmp_path, monkeypatch, capsys):
+    constant = _Nodes._constant
+    monkeypatch.setattr(
+        _Nodes, "_constant", lambda own, x: constant(own, [0, 1, *[0] * 6] if isinstance(x, list) else x)
+    )
+    assert main(["--from", str(video), "--frames", "45x30", "--builder", "none", "-o", str(tmp_path)]) == 1
+    assert "frames.onnx) fails the gate" in (error := capsys.readouterr().err) and "as a clip" in error
+
+
+def test_tensorrt_rtx_builds_a_plan_for_frames_with_the_flow_in_it(video, tmp_path):
+    pytest.importorskip("tensorrt_rtx")
+    manifest, options = read_manifest(video), PlanOptions(required=True, builder="rtx")
+    with stage(tmp_path, "video") as staged:
+        shutil.copy(video.with_suffix(".frames.onnx"), staged.folder)
+        assert frame_plan(manifest, manifest.frames.variants[0], (1280, 720), staged, options).precision == "fp16"
 
 
 def test_a_graph_that_is_wrong_only_with_a_last_frame_fails_the_gate(model, elsewhere, monkeypatch):

@@ -64,7 +64,7 @@ class Cuda:
     def create_stream(self):
         return self.malloc(1)
 
-    destroy_stream = _FreeHost = _StreamDestroy = _EventDestroy = _GraphDestroy = _GraphExecDestroy = free
+    destroy_stream = _Free = _FreeHost = _StreamDestroy = _EventDestroy = _GraphDestroy = _GraphExecDestroy = free
 
     def _create(self, place, work=()):
         place._obj.value = self.malloc(1)
@@ -77,6 +77,11 @@ class Cuda:
 
     def _MallocHost(self, place, size):
         place._obj.value = self.malloc(size)
+
+    _Malloc = _MallocHost
+
+    def _MemsetAsync(self, target, value, size, stream):
+        self.work[stream].append(partial(ctypes.memset, target, value, size))
 
     def _MemcpyAsync(self, target, source, size, kind, stream):
         source = ctypes.string_at(source, size) if size == 4 else source  # the strength is not pinned
@@ -96,7 +101,9 @@ class Cuda:
         self.work[stream] += self.work[graph]
 
     def _EventRecord(self, event, stream):
-        self.work[event], self.work[stream] = self.work[stream], []
+        pending = self.work[stream]
+        self.work[event] = [lambda: [pending.pop(0)() for _ in pending[:]]]
+        self.work[stream] = self.work[event][:]
 
     def _StreamWaitEvent(self, stream, event, flags):
         self.work[stream] += self.work[event]
@@ -111,7 +118,7 @@ class Cuda:
 
 
 def adding_context(gpu, builder):
-    """Its network adds the strength to each sample."""
+    """Its network adds the strength to each sample, and with memory the number of frames before."""
     context, tensors = Double(described(builder), "IExecutionContext"), {}
     context.get_tensor_shape.return_value = (1, *FRAME.shape)
     context.update_device_memory_size_for_shapes.return_value = 100
@@ -119,15 +126,23 @@ def adding_context(gpu, builder):
 
     def compute():
         tensors["output"][:] = tensors["input"] + int(tensors["strength"].view(np.float32)[0])
+        if "state" in tensors:
+            tensors["output"] += int((state := tensors["state"].view(np.float32))[-1])
+            tensors["next_state"].view(np.float32)[:] = state + 1
 
     context.execute_async_v3.side_effect = lambda stream: gpu.work[stream].append(compute) or True
     return context
 
 
 @pytest.fixture
-def machine(request, framed, tmp_path, monkeypatch):
+def manifest_path(request):
+    return request.getfixturevalue(getattr(request, "param", "framed"))
+
+
+@pytest.fixture
+def machine(request, manifest_path, tmp_path, monkeypatch):
     """An engine on an L4, whose two plans are listed as `double.bin`."""
-    monkeypatch.chdir(shutil.copytree(framed.parent, tmp_path / "export"))
+    monkeypatch.chdir(shutil.copytree(manifest_path.parent, tmp_path / "export"))
     builder, gpu = getattr(request, "param", "tensorrt"), Cuda()
     trt = double_of(builder, "10.16")
     engine = trt.Runtime.return_value.deserialize_cuda_engine.return_value
@@ -142,10 +157,10 @@ def machine(request, framed, tmp_path, monkeypatch):
 
     Path("double.bin").write_text("for the double")
     plan = Plan(File.of(Path("double.bin")), "fp16", 1024, trt.__version__, "L4", "8.9", builder=builder)
-    manifest = read_manifest(Path("tiny.json"))
+    manifest = read_manifest(manifest_path)
     frames = replace(manifest.frames, plan=replace(plan, max_side=45))
-    Path("tiny.json").write_text(replace(manifest, plan=plan, frames=frames).to_json())
-    with load("tiny.json", strict=True) as opened:
+    Path(manifest_path.name).write_text(replace(manifest, plan=plan, frames=frames).to_json())
+    with load(manifest_path.name, strict=True) as opened:
         yield SimpleNamespace(engine=opened, gpu=gpu, config=config, trt=trt)
     assert gpu.owned == {}
 
@@ -198,6 +213,17 @@ def test_an_array_on_the_gpu_is_processed_in_the_order_of_the_callers_stream(mac
     assert "cudaStreamSynchronize" not in machine.gpu.calls and image.streams == result.streams == [CALLERS]
     machine.gpu.cudaStreamSynchronize(CALLERS)
     assert np.array_equal(result.array, FRAME + 2)
+
+
+@pytest.mark.parametrize("manifest_path", ["video"], indirect=True)
+def test_each_clip_keeps_its_state_on_the_gpu_whichever_stream_its_frames_come_on(machine):
+    first, second = machine.engine.clip(), machine.engine.clip()
+    found = [first(FRAME), first(FRAME), second(FRAME), machine.engine(FRAME), second(FRAME)]
+    on_gpu = [first(OnGpu(FRAME), stream=stream) for stream in (CALLERS, 1)]
+    machine.gpu.cudaStreamSynchronize(1)
+    first.restart()
+    found += [*(result.array for result in on_gpu), first(FRAME)]
+    assert [np.unique(result - FRAME).item() for result in found] == [1, 2, 1, 1, 2, 3, 4, 1]
 
 
 @pytest.mark.parametrize("library", ["cupy", "other"])

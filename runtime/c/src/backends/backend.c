@@ -61,10 +61,27 @@ pnen_status run_batch(Backend *backend, const Batch *batch) {
     return status;
 }
 
-pnen_status run_frame(Backend *backend, const Frame *frame) {
+void forget_state(State *state) {
+    if (state->handle) {
+        const bool alone = begin_work(state->backend);
+        state->backend->kind->free_state(state->backend, state->handle);
+        end_work(state->backend, alone);
+    }
+    release_backend(state->backend);
+    *state = (State){NULL, NULL};
+}
+
+pnen_status run_frame(Backend *backend, Frame frame) {
+    State still = {NULL, NULL};
+    frame.state = !backend->spec.memory_frames ? NULL : frame.state ? frame.state : &still;
+    if (frame.state && frame.state->backend != backend) {
+        forget_state(frame.state);
+        frame.state->backend = share_backend(backend);
+    }
     const bool alone = begin_work(backend);
-    const pnen_status status = backend->kind->run_frame(backend, frame);
+    const pnen_status status = backend->kind->run_frame(backend, &frame);
     end_work(backend, alone);
+    forget_state(&still);
     return status;
 }
 

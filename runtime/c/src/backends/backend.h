@@ -28,21 +28,29 @@ typedef struct {
     struct OrtRunOptions *stop; /* lets another thread end the run; or null */
 } Batch;
 
+typedef struct Backend Backend;
+
+/* What a graph for frames keeps of a clip, wherever its back end computes. Start from zeros. */
+typedef struct {
+    Backend *backend; /* of which this is a user */
+    void *handle;     /* the back end's; null until a frame has run */
+} State;
+
 /* An opaque picture of the size that the variant for frames takes. */
 typedef struct {
     const Picture *input, *output;
     float strength;
     bool on_device; /* both are packed, on the GPU, and ordered by `stream` */
     void *stream;
+    State *state; /* for a model with memory, and else null */
 } Frame;
-
-typedef struct Backend Backend;
 
 typedef struct {
     /* PNEN_ERROR_MEMORY means that a smaller tile may work. */
     pnen_status (*run)(Backend *, const Batch *);
     pnen_status (*run_frame)(Backend *, const Frame *);
     void (*close)(Backend *);
+    void (*free_state)(Backend *, void *handle);
 } BackendKind;
 
 struct Backend {
@@ -80,7 +88,13 @@ bool begin_work(Backend *backend);
 void end_work(Backend *backend, bool alone);
 
 pnen_status run_batch(Backend *backend, const Batch *batch);
-pnen_status run_frame(Backend *backend, const Frame *frame);
+/* A state that another back end has made starts afresh. Without one, a model with memory takes the frame as a still. */
+pnen_status run_frame(Backend *backend, Frame frame);
+void forget_state(State *state);
+
+static inline size_t state_bytes(const ModelSpec *spec, size_t width, size_t height) {
+    return spec->memory_frames ? (spec->channels + 1) * width * height * sizeof(float) : 0;
+}
 
 /* Around `compute`, which fills `target` from `source`: packed 8-bit colours, the frame's own or a copy in `buffers`.
  * If those are null, a copy is made only where the frame's layout needs one. */

@@ -17,6 +17,7 @@ typedef struct {
     int (*cuMemFreeHost)(void *address);
     int (*cuMemcpyAsync)(void *target, const void *source, size_t size, void *stream);
     int (*cuMemcpyHtoDAsync_v2)(void *target, const void *source, size_t size, void *stream);
+    int (*cuMemsetD8Async)(void *target, unsigned char value, size_t size, void *stream);
     int (*cuStreamSynchronize)(void *stream);
 } Driver;
 
@@ -33,7 +34,7 @@ static pnen_status load_driver(void) {
         loaded = FIND(cuDeviceGet) && FIND(cuDevicePrimaryCtxRetain) && FIND(cuDevicePrimaryCtxRelease_v2) &&
                  FIND(cuCtxPushCurrent_v2) && FIND(cuCtxPopCurrent_v2) && FIND(cuMemAlloc_v2) && FIND(cuMemFree_v2) &&
                  FIND(cuMemAllocHost_v2) && FIND(cuMemFreeHost) && FIND(cuMemcpyAsync) && FIND(cuMemcpyHtoDAsync_v2) &&
-                 FIND(cuStreamSynchronize);
+                 FIND(cuMemsetD8Async) && FIND(cuStreamSynchronize);
     const bool usable = loaded;
     os_unlock(&lock);
     return usable ? PNEN_OK : fail(PNEN_ERROR_BACKEND, "the NVIDIA driver is absent, or lacks a call of CUDA 11");
@@ -58,8 +59,8 @@ typedef struct {
     void *context; /* the GPU's primary one, which onnxruntime uses too; null until it is retained */
     int device;
     OrtMemory *memory;
-    size_t input_size, output_size;
-    void *source, *target, *strength; /* on the GPU */
+    size_t input_size, output_size, state_size;
+    void *source, *target, *strength, *last, *next; /* on the GPU */
     void *pinned;
     bool has_strength;
     const Frame *frame; /* that is under way */
@@ -70,6 +71,9 @@ static pnen_status allocate(DeviceFrames *frames) {
     CALL(cuMemAlloc_v2, &frames->target, frames->output_size);
     CALL(cuMemAlloc_v2, &frames->strength, sizeof(float));
     CALL(cuMemAllocHost_v2, &frames->pinned, frames->input_size + frames->output_size);
+    if (!frames->state_size) return PNEN_OK;
+    CALL(cuMemAlloc_v2, &frames->last, frames->state_size);
+    CALL(cuMemAlloc_v2, &frames->next, frames->state_size);
     return PNEN_OK;
 }
 
@@ -86,7 +90,7 @@ static void close_frames(Backend *backend) {
     DeviceFrames *frames = backend->handle;
     ort.ReleaseSession(frames->session);
     if (frames->context && !driver.cuCtxPushCurrent_v2(frames->context)) {
-        void *const buffers[] = {frames->source, frames->target, frames->strength};
+        void *const buffers[] = {frames->source, frames->target, frames->strength, frames->last, frames->next};
         for (size_t i = 0; i < COUNT(buffers); i++)
             if (buffers[i]) driver.cuMemFree_v2(buffers[i]);
         if (frames->pinned) driver.cuMemFreeHost(frames->pinned);
@@ -97,17 +101,38 @@ static void close_frames(Backend *backend) {
     free(frames);
 }
 
+static void free_state(Backend *backend, void *address) {
+    if (driver.cuCtxPushCurrent_v2(((DeviceFrames *)backend->handle)->context)) return;
+    driver.cuMemFree_v2(address);
+    leave_context(PNEN_OK);
+}
+
+/* Clips share the plan's buffers, so each has a copy of its own state. */
+static pnen_status load_state(DeviceFrames *frames, State *state, void *stream) {
+    if (!state->handle) {
+        CALL(cuMemAlloc_v2, &state->handle, frames->state_size);
+        CALL(cuMemsetD8Async, state->handle, 0, frames->state_size, stream);
+    }
+    CALL(cuMemcpyAsync, frames->last, state->handle, frames->state_size, stream);
+    return PNEN_OK;
+}
+
 /* Between two addresses, which are pinned or on the GPU. onnxruntime computes on a stream of its own, and waits for
  * that before it returns. */
 static pnen_status compute(void *untyped, FrameBuffers ends) {
     DeviceFrames *frames = untyped;
     void *stream = frames->frame->stream;
+    State *state = frames->frame->state;
+    const Tensor states[] = {state_tensor(STATE_NAME, frames->last, frames->frame),
+                             state_tensor(NEXT_STATE_NAME, frames->next, frames->frame)};
+    if (state) TRY(load_state(frames, state, stream));
     CALL(cuMemcpyHtoDAsync_v2, frames->strength, &frames->frame->strength, sizeof(float), stream);
     CALL(cuMemcpyAsync, frames->source, ends.source, frames->input_size, stream);
     CALL(cuStreamSynchronize, stream);
     TRY(run_frame_tensors(frames->session, frames->memory, frames->frame,
                           (FrameBuffers){frames->source, frames->target},
-                          frames->has_strength ? frames->strength : NULL));
+                          frames->has_strength ? frames->strength : NULL, states));
+    if (state) CALL(cuMemcpyAsync, state->handle, frames->next, frames->state_size, stream);
     CALL(cuMemcpyAsync, ends.target, frames->target, frames->output_size, stream);
     CALL(cuStreamSynchronize, stream);
     return PNEN_OK;
@@ -123,13 +148,14 @@ static pnen_status run_on_frame(Backend *backend, const Frame *frame) {
 }
 
 pnen_status add_device_frames(Backend *backend, const Frames *size) {
-    static const BackendKind kind = {NULL, run_on_frame, close_frames};
+    static const BackendKind kind = {NULL, run_on_frame, close_frames, free_state};
     const ModelSpec *spec = &backend->spec;
     const size_t bytes = size->width * size->height * spec->channels;
     DeviceFrames *frames = malloc(sizeof *frames);
     if (!frames) return out_of_memory();
-    *frames = (DeviceFrames){backend->handle, .input_size = bytes, .output_size = bytes * spec->scale * spec->scale,
-                             .has_strength = has_strength(spec)};
+    *frames =
+        (DeviceFrames){backend->handle, .input_size = bytes, .output_size = bytes * spec->scale * spec->scale,
+                       .state_size = state_bytes(spec, size->width, size->height), .has_strength = has_strength(spec)};
     backend->kind = &kind, backend->handle = frames;
     const bool alone = begin_work(backend);
     const pnen_status status = open_buffers(frames);

@@ -40,15 +40,23 @@ static pnen_status run_on_frame(Backend *backend, const Frame *frame) {
     if (frame->on_device)
         request.input = frame->input->of->data, request.output = frame->output->of->data,
         request.stream = frame->stream;
-    return ask_host(&request);
+    if (frame->state) request.numbers[1] = (size_t)frame->state->handle, request.numbers[2] = true;
+    const pnen_status status = ask_host(&request);
+    if (frame->state) frame->state->handle = (void *)request.numbers[1];
+    return status;
+}
+
+static void close_handle(Backend *backend, void *handle) {
+    (void)backend;
+    ask_host(&(Request){.question = ASK_CLOSE, .handle = (size_t)handle});
 }
 
 static void close_hosted(Backend *backend) {
-    ask_host(&(Request){.question = ASK_CLOSE, .handle = (size_t)backend->handle});
+    close_handle(backend, backend->handle);
 }
 
 void adopt_hosted(size_t handle, Backend *backend) {
-    static const BackendKind hosted = {run, run_on_frame, close_hosted};
+    static const BackendKind hosted = {run, run_on_frame, close_hosted, close_handle};
     backend->kind = &hosted, backend->handle = (void *)handle;
 }
 
@@ -58,11 +66,11 @@ pnen_status open_hosted(const Job *job, const Bytes *content, Backend *backend) 
     const Frames *frames = variant->frames ? &job->manifest->frames : &(Frames){0};
     const Plan *plan = content ? plan_of(job->manifest, variant) : &(Plan){0};
     backend->file = content ? plan->file.name : variant->graph.name;
-    const HostJob wanted = {variant->backend,  variant->precision, backend->file,
-                            plan->builder,     plan->file.sha256,  content ? *content : (Bytes){NULL, 0},
-                            plan->max_side,    spec->channels,     spec->scale,
-                            frames->width,     frames->height,     plan->version_compatible,
-                            has_strength(spec)};
+    const HostJob wanted = {variant->backend,   variant->precision,     backend->file,
+                            plan->builder,      plan->file.sha256,      content ? *content : (Bytes){NULL, 0},
+                            plan->max_side,     spec->channels,         spec->scale,
+                            frames->width,      frames->height,         plan->version_compatible,
+                            has_strength(spec), spec->memory_frames > 0};
     Request request = {ASK_OPEN, .input = &wanted};
     TRY(ask_host(&request));
     adopt_hosted(request.handle, backend);

@@ -16,9 +16,10 @@ typedef enum {
     ASK_PRELOAD,   /* let onnxruntime's Python package load NVIDIA's libraries */
     ASK_OPEN,      /* the HostJob at `input`; set `handle`, and `numbers[0]` to the longest side or 0 */
     ASK_RUN,       /* `handle` on the floats at `input`, whose N, C, H and W are `numbers` */
-    ASK_FRAME,     /* `handle` on the Frame at `input`, through host_frame; `numbers[0]` is whether it is on the GPU */
+    ASK_FRAME,     /* `handle` on the Frame at `input`, through host_frame; `numbers[0]` is whether it is on the GPU,
+                      `numbers[2]` whether it has a state, and `numbers[1]` the handle of that: if 0, set it */
     ASK_COMPUTE,   /* within that, fill the one buffer from the other */
-    ASK_CLOSE      /* `handle` */
+    ASK_CLOSE      /* `handle`, of a back end or a state */
 } Question;
 
 typedef struct {
@@ -35,7 +36,7 @@ typedef struct {
     const char *builder, *sha256; /* of a plan, which fits this machine; empty for a stand-in */
     Bytes content;
     size_t max_side, channels, scale, frame_width, frame_height;
-    bool version_compatible, has_strength;
+    bool version_compatible, has_strength, has_memory;
 } HostJob;
 
 /* A failure has called `fail`. PNEN_CANCELLED stands for an exception that the host will raise. */

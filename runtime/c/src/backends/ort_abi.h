@@ -63,6 +63,8 @@ typedef struct {
     X( 33, OrtStatus *, SessionGetInputTypeInfo, (const OrtSession *, size_t index, OrtTypeInfo **)) \
     X( 39, OrtStatus *, CreateRunOptions, (OrtRunOptions **)) \
     X( 46, OrtStatus *, RunOptionsSetTerminate, (OrtRunOptions *)) \
+    X( 48, OrtStatus *, CreateTensorAsOrtValue, (OrtAllocator *, const int64_t *shape, size_t rank, int type, \
+                                                 OrtValue **)) \
     X( 49, OrtStatus *, CreateTensorWithDataAsOrtValue, (const OrtMemory *, void *, size_t bytes, \
                                                          const int64_t *shape, size_t rank, int type, OrtValue **)) \
     X( 55, OrtStatus *, CastTypeInfoToTensorInfo, (const OrtTypeInfo *, const OrtShapeInfo **)) \
@@ -80,6 +82,8 @@ typedef struct {
     X(125, OrtStatus *, GetAvailableProviders, (char ***, int *)) \
     X(126, OrtStatus *, ReleaseAvailableProviders, (char **, int)) \
     X(130, OrtStatus *, AddSessionConfigEntry, (OrtOptions *, const char *key, const char *value)) \
+    X(131, OrtStatus *, CreateAllocator, (const OrtSession *, const OrtMemory *, OrtAllocator **)) \
+    X(132, void, ReleaseAllocator, (OrtAllocator *)) \
     X(170, OrtStatus *, SessionOptionsAppendExecutionProvider_TensorRT_V2, (OrtOptions *, const OrtGpuOptions *)) \
     X(171, OrtStatus *, CreateTensorRTProviderOptions, (OrtGpuOptions **)) \
     X(172, OrtStatus *, UpdateTensorRTProviderOptions, (OrtGpuOptions *, OrtStrings keys, OrtStrings values, size_t)) \
@@ -102,5 +106,6 @@ typedef struct {
     X(311, const OrtPairs *, HardwareDevice_Metadata, (const OrtHardware *)) \
     X(312, const char *, EpDevice_EpName, (const OrtDevice *)) \
     X(314, const OrtPairs *, EpDevice_EpMetadata, (const OrtDevice *)) \
-    X(316, const OrtHardware *, EpDevice_Device, (const OrtDevice *))
+    X(316, const OrtHardware *, EpDevice_Device, (const OrtDevice *)) \
+    X(381, OrtStatus *, SessionGetMemoryInfoForOutputs, (const OrtSession *, const OrtMemory **, size_t count))
 /* clang-format on */

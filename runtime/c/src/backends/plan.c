@@ -88,6 +88,10 @@ static Message tensor_value(const char *name, unsigned element, const size_t len
     return value;
 }
 
+static Message state_value(const char *name, const ModelSpec *spec, const Frames *frames) {
+    return tensor_value(name, IS_FLOAT, (size_t[]){1, spec->channels + 1, frames->height, frames->width}, 4);
+}
+
 static Message image_value(const char *name, size_t channels, size_t scale, const Frames *frames) {
     if (!frames) return tensor_value(name, IS_FLOAT, (size_t[]){1, channels, 0, 0}, 4);
     return tensor_value(name, IS_UINT8, (size_t[]){1, frames->height * scale, frames->width * scale, channels}, 4);
@@ -100,14 +104,16 @@ static Message attribute(const char *name, unsigned type) {
     return result;
 }
 
-static Message context_node(Bytes plan, bool takes_strength) {
+static Message context_node(Bytes plan, bool takes_strength, bool has_state) {
     /* Embedded rather than named, so that the bytes that were hashed are the bytes that run. */
     Message node = {0}, mode = attribute("embed_mode", IS_INT), content = attribute("ep_cache_context", IS_STRING);
     put_number(&mode, ATTRIBUTE_INT, 1);
     put_bytes(&content, ATTRIBUTE_STRING, plan);
     put_text(&node, NODE_INPUT, INPUT_NAME);
     if (takes_strength) put_text(&node, NODE_INPUT, STRENGTH_NAME);
+    if (has_state) put_text(&node, NODE_INPUT, STATE_NAME);
     put_text(&node, NODE_OUTPUT, OUTPUT_NAME);
+    if (has_state) put_text(&node, NODE_OUTPUT, NEXT_STATE_NAME);
     put_text(&node, NODE_NAME, "plan");
     put_text(&node, NODE_OP, "EPContext");
     put_text(&node, NODE_DOMAIN, CONTRIB_DOMAIN);
@@ -124,13 +130,16 @@ static Message opset(const char *domain, unsigned version) {
 }
 
 pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, Bytes *wrapped) {
-    const bool takes_strength = frames && has_strength(spec);
+    const bool takes_strength = frames && has_strength(spec), has_state = frames && spec->memory_frames;
     Message graph = {0}, model = {0};
-    put_message(&graph, GRAPH_NODE, context_node(plan, takes_strength));
+    put_message(&graph, GRAPH_NODE, context_node(plan, takes_strength, has_state));
     put_text(&graph, GRAPH_NAME, "pnen");
-    put_message(&graph, GRAPH_INPUT, image_value(INPUT_NAME, input_channels(spec), 1, frames));
+    put_message(&graph, GRAPH_INPUT,
+                image_value(INPUT_NAME, frames ? spec->channels : input_channels(spec), 1, frames));
     if (takes_strength) put_message(&graph, GRAPH_INPUT, tensor_value(STRENGTH_NAME, IS_FLOAT, (size_t[]){1}, 1));
     put_message(&graph, GRAPH_OUTPUT, image_value(OUTPUT_NAME, spec->channels, spec->scale, frames));
+    if (has_state) put_message(&graph, GRAPH_INPUT, state_value(STATE_NAME, spec, frames));
+    if (has_state) put_message(&graph, GRAPH_OUTPUT, state_value(NEXT_STATE_NAME, spec, frames));
     put_number(&model, MODEL_IR_VERSION, 8);
     put_message(&model, MODEL_OPSET, opset("", 17));
     put_message(&model, MODEL_OPSET, opset(CONTRIB_DOMAIN, 1));

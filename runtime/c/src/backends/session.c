@@ -1,6 +1,7 @@
 #include "session.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "allocator.h"
 #include "export/weights.h"
@@ -27,33 +28,38 @@ static pnen_status set_common_options(OrtOptions *options, int threads) {
 }
 
 static pnen_status wrap(const OrtMemory *memory, const Tensor *tensor, OrtValue **value) {
+    if ((*value = tensor->value)) return PNEN_OK;
     return checked(ort.CreateTensorWithDataAsOrtValue(memory, tensor->data, tensor->bytes, tensor->shape, tensor->rank,
                                                       tensor->type, value));
 }
 
 pnen_status run_session(OrtSession *session, const OrtMemory *memory, const Tensor inputs[], size_t count,
-                        const Tensor *output, OrtRunOptions *stop) {
-    OrtValue *values[1 + MOST_SETTINGS] = {NULL}, *result = NULL;
+                        const Tensor outputs[], size_t output_count, OrtRunOptions *stop) {
+    OrtValue *values[3 + MOST_SETTINGS] = {NULL};
+    const Tensor *tensors[COUNT(values)];
     const char *names[COUNT(values)];
-    pnen_status status = wrap(memory, output, &result);
-    for (size_t i = 0; i < count && !status; i++)
-        names[i] = inputs[i].name, status = wrap(memory, inputs + i, values + i);
+    pnen_status status = PNEN_OK;
+    for (size_t i = 0; i < count + output_count; i++) {
+        tensors[i] = i < count ? inputs + i : outputs + (i - count), names[i] = tensors[i]->name;
+        if (!status) status = wrap(memory, tensors[i], values + i);
+    }
     take_logged_error();
-    if (!status) status = checked(ort.Run(session, stop, names, values, count, &output->name, 1, &result));
-    for (size_t i = 0; i < count; i++) ort.ReleaseValue(values[i]);
-    ort.ReleaseValue(result);
+    if (!status)
+        status = checked(ort.Run(session, stop, names, values, count, names + count, output_count, values + count));
+    for (size_t i = 0; i < count + output_count; i++)
+        if (!tensors[i]->value) ort.ReleaseValue(values[i]);
     return status;
 }
 
 static Tensor number(const char *name, float *value) {
-    return (Tensor){name, value, ORT_FLOAT, sizeof *value, 1, {1}};
+    return (Tensor){name, value, ORT_FLOAT, sizeof *value, 1, {1}, NULL};
 }
 
 static Tensor planes(const char *name, float *data, const Batch *batch, size_t channels, size_t scale) {
     const size_t height = batch->height * scale, width = batch->width * scale;
     return (Tensor){name,      data,
                     ORT_FLOAT, batch->count * channels * height * width * sizeof *data,
-                    4,         {(int64_t)batch->count, (int64_t)channels, (int64_t)height, (int64_t)width}};
+                    .rank = 4, .shape = {(int64_t)batch->count, (int64_t)channels, (int64_t)height, (int64_t)width}};
 }
 
 /* onnxruntime refuses to write a result of another shape into ours. */
@@ -79,7 +85,7 @@ static pnen_status run(Backend *backend, const Batch *batch) {
     if (backend->rounds_by_contrast)
         pnen_kernels_expect(batch->input, batch->count * input_channels(spec), batch->height, batch->width);
     expect_memory(batch->count * padded_pixels(batch->height, batch->width, spec) * backend->bytes_per_pixel);
-    const pnen_status status = run_session(backend->handle, ort.cpu_memory, inputs, count, &output, batch->stop);
+    const pnen_status status = run_session(backend->handle, ort.cpu_memory, inputs, count, &output, 1, batch->stop);
     expect_memory(0);
     return status ? name_wrong_scale(status, batch, spec->scale) : PNEN_OK;
 }
@@ -87,14 +93,53 @@ static pnen_status run(Backend *backend, const Batch *batch) {
 static Tensor pixels(const char *name, void *data, const Picture *like) {
     return (Tensor){name,      data,
                     ORT_UINT8, like->height * like->width * like->colours,
-                    4,         {1, (int64_t)like->height, (int64_t)like->width, (int64_t)like->colours}};
+                    .rank = 4, .shape = {1, (int64_t)like->height, (int64_t)like->width, (int64_t)like->colours}};
+}
+
+Tensor state_tensor(const char *name, void *data, const Frame *frame) {
+    const Picture *like = frame->input;
+    return planes(name, data, &(Batch){1, like->height, like->width, .stop = NULL}, like->colours + 1, 1);
 }
 
 pnen_status run_frame_tensors(OrtSession *session, const OrtMemory *memory, const Frame *frame, FrameBuffers buffers,
-                              float *strength) {
-    const Tensor inputs[] = {pixels(INPUT_NAME, buffers.source, frame->input), number(STRENGTH_NAME, strength)};
-    const Tensor output = pixels(OUTPUT_NAME, buffers.target, frame->output);
-    return run_session(session, memory, inputs, strength ? 2 : 1, &output, NULL);
+                              float *strength, const Tensor states[2]) {
+    Tensor inputs[3] = {pixels(INPUT_NAME, buffers.source, frame->input)};
+    Tensor outputs[2] = {pixels(OUTPUT_NAME, buffers.target, frame->output)};
+    size_t count = 1;
+    if (strength) inputs[count++] = number(STRENGTH_NAME, strength);
+    if (frame->state) inputs[count++] = states[0], outputs[1] = states[1];
+    return run_session(session, memory, inputs, count, outputs, frame->state ? 2 : 1, NULL);
+}
+
+/* A clip's state, on whichever device the session writes it. */
+typedef struct {
+    OrtAllocator *allocator;
+    OrtValue *last, *next;
+} Kept;
+
+static void free_kept(Backend *backend, void *handle) {
+    Kept *kept = handle;
+    (void)backend;
+    ort.ReleaseValue(kept->last);
+    ort.ReleaseValue(kept->next);
+    if (kept->allocator) ort.ReleaseAllocator(kept->allocator);
+    free(kept);
+}
+
+/* The first frame of a clip reads zeros from the host, which the caller frees. */
+static pnen_status prepare_states(OrtSession *session, const Frame *frame, Tensor states[2]) {
+    Kept *kept = frame->state->handle;
+    const OrtMemory *places[2];
+    if (!kept) {
+        if (!(kept = frame->state->handle = calloc(1, sizeof *kept))) return out_of_memory();
+        TRY(checked(ort.SessionGetMemoryInfoForOutputs(session, places, COUNT(places))));
+        TRY(checked(ort.CreateAllocator(session, places[1], &kept->allocator)));
+    }
+    OrtValue *spare = kept->last;
+    states[0] = state_tensor(STATE_NAME, NULL, frame), states[1] = state_tensor(NEXT_STATE_NAME, NULL, frame);
+    if (!spare) TRY(checked(ort.CreateTensorAsOrtValue(kept->allocator, states[1].shape, 4, ORT_FLOAT, &spare)));
+    states[0].value = kept->last = kept->next, states[1].value = kept->next = spare;
+    return kept->last || (states[0].data = calloc(1, states[0].bytes)) ? PNEN_OK : out_of_memory();
 }
 
 typedef struct {
@@ -106,10 +151,13 @@ static pnen_status compute_frame(void *untyped, FrameBuffers buffers) {
     const FrameJob *job = untyped;
     const Backend *backend = job->backend;
     float strength = job->frame->strength;
+    Tensor states[2] = {{.data = NULL}};
+    if (job->frame->state) TRY(prepare_states(backend->handle, job->frame, states));
     expect_memory(job->frame->input->width * job->frame->input->height * backend->bytes_per_pixel);
     const pnen_status status = run_frame_tensors(backend->handle, ort.cpu_memory, job->frame, buffers,
-                                                 has_strength(&backend->spec) ? &strength : NULL);
+                                                 has_strength(&backend->spec) ? &strength : NULL, states);
     expect_memory(0);
+    free(states->data);
     return status;
 }
 
@@ -133,7 +181,7 @@ static bool takes_batches(const OrtSession *session) {
 }
 
 pnen_status open_session(const Job *job, Bytes graph, const File *file, Configure configure, Backend *backend) {
-    static const BackendKind kind = {run, run_on_frame, close_session};
+    static const BackendKind kind = {run, run_on_frame, close_session, free_kept};
     OrtOptions *options;
     OrtSession *session = NULL;
     take_logged_error();

@@ -18,12 +18,16 @@ typedef struct {
     int type; /* ONNX's number for it */
     size_t bytes, rank;
     int64_t shape[4];
+    OrtValue *value; /* in the place of `data`, if onnxruntime holds it */
 } Tensor;
 
-/* Fill `output`, which may be any that the graph declares. All tensors lie in `memory`. */
+/* Fill `outputs`, which may be any that the graph declares. All `data` lies in `memory`. */
 pnen_status run_session(OrtSession *session, const OrtMemory *memory, const Tensor inputs[], size_t count,
-                        const Tensor *output, OrtRunOptions *stop);
+                        const Tensor outputs[], size_t output_count, OrtRunOptions *stop);
 
-/* One frame like `frame`, between tensors that lie in `memory`. */
+/* The tensor `name` of a model with memory, for frames like this one. */
+Tensor state_tensor(const char *name, void *data, const Frame *frame);
+
+/* One frame like `frame`, between tensors that lie in `memory`. `states` are the last and the next, if it has any. */
 pnen_status run_frame_tensors(OrtSession *session, const OrtMemory *memory, const Frame *frame, FrameBuffers buffers,
-                              float *strength);
+                              float *strength, const Tensor states[2]);

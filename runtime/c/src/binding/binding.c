@@ -72,11 +72,17 @@ static pnen_status run_floats(Backend *backend, size_t count, size_t height, siz
     return run_batch(backend, &(Batch){count, height, width, input, output, .stop = NULL});
 }
 
-static pnen_status run_bytes(Backend *backend, const pnen_picture *input, const pnen_picture *output, double strength) {
+/* The frames of one clip, each into the same output. */
+static pnen_status run_bytes(Backend *backend, const pnen_picture *inputs, size_t count, const pnen_picture *output,
+                             double strength) {
     Picture pictures[2];
-    TRY(read_nth_picture(input, 0, "input", pictures));
-    TRY(read_nth_picture(output, 0, "output", pictures + 1));
-    return run_frame(backend, &(Frame){pictures, pictures + 1, (float)strength, false, NULL});
+    State state = {NULL, NULL};
+    pnen_status status = read_nth_picture(output, 0, "output", pictures + 1);
+    for (size_t i = 0; i < count && !status; i++)
+        if (!(status = read_nth_picture(inputs, i, "input", pictures)))
+            status = run_frame(backend, (Frame){pictures, pictures + 1, (float)strength, .state = &state});
+    forget_state(&state);
+    return status;
 }
 
 static pnen_status convert(const pnen_picture *input, const pnen_picture *output) {
@@ -92,7 +98,7 @@ static pnen_status convert(const pnen_picture *input, const pnen_picture *output
 /* Any output of the graph of a back end on onnxruntime. */
 static pnen_status fetch_tensor(Backend *backend, const Tensor *input, const Tensor *output) {
     const bool alone = begin_work(backend);
-    const pnen_status status = run_session(backend->handle, ort.cpu_memory, input, 1, output, NULL);
+    const pnen_status status = run_session(backend->handle, ort.cpu_memory, input, 1, output, 1, NULL);
     end_work(backend, alone);
     return status;
 }

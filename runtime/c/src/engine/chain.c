@@ -53,10 +53,11 @@ static Order order_for(const Chain *chain, const Model *model, const pnen_settin
 static pnen_status run_plain(Model *model, const Order *order, Pair pairs[], size_t count) {
     bool done = false;
     pairs->last = pairs->next = NULL;
+    if (count == 1) TRY(try_frame(model, order, pairs, &done));
+    if (done) return PNEN_OK;
     if (order->memory && spec_of(model)->memory_frames)
         TRY(prepare_memory(order->memory, spec_of(model), order->treatment.luma, pairs));
-    if (count == 1) TRY(try_frame(model, order, pairs, &done));
-    return done ? PNEN_OK : run_in_tiles(model, order, pairs, count);
+    return run_in_tiles(model, order, pairs, count);
 }
 
 static pnen_status run_wrapped(Model *model, const Order *order, const Pair *pair) {

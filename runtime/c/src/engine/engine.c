@@ -209,8 +209,17 @@ pnen_status pnen_process_frame(pnen_clip *clip, const pnen_picture *input, const
     return status;
 }
 
+pnen_status pnen_process_frame_on_device(pnen_clip *clip, const pnen_image *input, const pnen_image *output,
+                                         const pnen_settings *settings, void *stream) {
+    if (!clip) return null_argument("the clip");
+    const Order order = {.memory = clip->memories, .on_device = true, .stream = stream};
+    const pnen_status status = process_image(clip->engine, input, output, settings, order);
+    if (status) pnen_restart_clip(clip);
+    return status;
+}
+
 void pnen_restart_clip(pnen_clip *clip) {
-    for (size_t i = 0; clip && i < MOST_MODELS; i++) clip->memories[i].frames = 0;
+    for (size_t i = 0; clip && i < MOST_MODELS; i++) restart_memory(clip->memories + i);
 }
 
 void pnen_close_clip(pnen_clip *clip) {

@@ -87,11 +87,12 @@ static pnen_status give_up(Model *model, Variant *variant, pnen_status failure) 
 static pnen_status run_on(Model *model, Variant *variant, const Order *order, const Pair *pair) {
     TRY(open_frames(model, variant));
     Backend *backend = share_backend(model->frames);
-    const Frame frame = {&pair->input, &pair->output, (float)order->treatment.strength, order->on_device,
-                         order->stream};
+    Frame frame = {&pair->input,     &pair->output, (float)order->treatment.strength,
+                   order->on_device, order->stream, NULL};
+    if (order->memory) frame.state = &order->memory->state, order->memory->frames = 0;
     os_recursive_unlock(&model->lock);
     pnen_status status = tell(order->treatment.watch, 0, 1);
-    if (!status) status = run_frame(backend, &frame);
+    if (!status) status = run_frame(backend, frame);
     os_recursive_lock(&model->lock);
     if (!status) show_running(model, variant->precision, backend->file);
     release_backend(backend);

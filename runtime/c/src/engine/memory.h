@@ -8,9 +8,11 @@ typedef struct {
     Picture results[2];
     size_t frames; /* since it started afresh */
     bool luma;
+    State state; /* in their place, while the graph for frames runs; a change between the two starts afresh */
 } Memory;
 
 /* Set the pair's `last` and `next`. A frame of another size or kind starts afresh. */
 pnen_status prepare_memory(Memory *memory, const ModelSpec *spec, bool luma, Pair *pair);
 
+void restart_memory(Memory *memory);
 void free_memory(Memory *memory);

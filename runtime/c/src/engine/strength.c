@@ -44,7 +44,6 @@ Dose dose_of(const ModelSpec *spec, double strength) {
 }
 
 bool frames_serve(const ModelSpec *spec, double strength) {
-    if (spec->memory_frames) return false;
     if (strength >= 1) return !takes_two_passes(spec, strength);
     return has_strength(spec) && strength >= spec->strength.low && !(spec->strength.mixes && spec->scale > 1);
 }

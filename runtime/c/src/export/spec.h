@@ -6,6 +6,8 @@
 #define INPUT_NAME "input"
 #define OUTPUT_NAME "output"
 #define STRENGTH_NAME "strength"
+#define STATE_NAME "state"
+#define NEXT_STATE_NAME "next_state"
 #define SETTING_PREFIX "set/"
 
 enum { WORD_SIZE = 128, LARGEST_SCALE = 64, MOST_SETTINGS = 8 };
