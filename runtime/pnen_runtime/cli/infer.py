@@ -1,5 +1,6 @@
 """The `pnen-infer` command."""
 
+import gc
 import json
 import math
 import os
@@ -54,7 +55,10 @@ _SECONDS_TO_STOP = 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return console.invoke(_infer, argv, _SECONDS_TO_STOP)
+    status = console.invoke(_infer, argv, _SECONDS_TO_STOP)
+    if argv is None:
+        gc.freeze()  # the process is about to end, and is spared a search for garbage
+    return status
 
 
 def _quality(text: str) -> int:

@@ -159,7 +159,9 @@ def test_a_grey_profile_is_not_put_on_rgb(rgb, icc):
     assert "colour profile" in encode_image(picture, "webp")[1][1]
 
 
-@pytest.mark.parametrize(("before", "asked", "after"), [(40, None, 95), (99, None, 99), (99, 60, 60)])
+@pytest.mark.parametrize(
+    ("before", "asked", "after"), [(40, None, 95), (99, None, 99), (99, 60, 60), (96, None, 96), (100, None, 100)]
+)
 def test_jpeg_keeps_its_subsampling_and_gets_no_coarser_unless_asked(before, asked, after, rgb):
     image = reopened(stored(rgb, "JPEG", quality=before, subsampling="4:2:2"), "jpg", quality=asked)
     assert image.quantization == stored(rgb, "JPEG", quality=after).metadata.native["tables"]

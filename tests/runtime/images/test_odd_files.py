@@ -37,8 +37,9 @@ def test_a_jpeg_cut_at_any_byte_is_refused_or_whole(options):
 
 
 @pytest.mark.parametrize("ending", [b"\xff\xd9", bytes(3000)], ids=len)
-def test_a_cut_jpeg_is_refused_though_it_was_closed_or_padded(ending):
-    data = saved(Image.fromarray(RGB), "JPEG", quality=95)
+@pytest.mark.parametrize("mode", ["RGB", "CMYK"])
+def test_a_cut_jpeg_is_refused_though_it_was_closed_or_padded(ending, mode):
+    data = saved(Image.fromarray(RGB).convert(mode), "JPEG", quality=95)
     with pytest.raises(PnenError, match="truncated"):
         decoded(data[:-500] + ending)
     assert (decoded(saved(Image.new("RGB", (40, 40), (128, 128, 128)), "JPEG")).pixels == 128).all()

@@ -1,31 +1,36 @@
 """JPEG, including the files in which a phone or camera puts more pictures after the first."""
 
 import io
+import math
 import struct
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any, BinaryIO
 
-import numpy as np
+import imagecodecs
 from PIL import JpegImagePlugin
 
 from ....errors import PnenError
+from ...colour import from_cmyk
 from ...limits import check_header
 from ...picture import Metadata, Picture
+from ...quantiser import quality_of
 from ...records import exif, overlaps, xmp
 from ...tones.samples import widened
 from .. import Encoded, pillow, whole_ratio
 from . import scans
 
 DEFAULT_QUALITY = 95
-_DEFAULT_STEPS = 369
-"""The sum of the luma quantisation table at that quality."""
-_FULL_CHROMA = 0
+_SUBSAMPLINGS: dict[Any, str] = {1: "422", 2: "420"}
+"""By Pillow's numbers."""
 _IPTC = 0x0404
-_APP1, _APP2 = 0xE1, 0xE2
+_TABLES, _APP1, _APP2 = 0xDB, 0xE1, 0xE2
 MAX_SCANS = 100
 """Each is a pass over the whole picture, and may take only a few bytes. Encoders write about ten."""
 _PIXELS_A_BYTE = 1024
 """Huffman codes spend at least a bit on each block of 64 samples. libjpeg would make up the rest."""
+_FILLING = 128
+"""What libjpeg paints where the data ends too soon."""
 
 
 def check(data: bytes, max_pixels: int) -> None:
@@ -56,21 +61,14 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
     if bits == 9 and image.mode != "L":
         raise ValueError("its colours are in a form that only FFmpeg knows")
     if bits != 8:
-        import imagecodecs
-
         pixels = widened(imagecodecs.jpeg_decode(scans.check_whole(data, imagecodecs.jpeg_decode)), 2**bits - 1)
-        metadata |= {"icc": image.info.get("icc_profile"), "exif": image.info.get("exif"), "xmp": image.info.get("xmp")}
         return Picture(pixels, Metadata(**metadata, peak=None if bits == 16 else 2**bits - 1))
-    try:
-        image.load()
-        doubtful = image.getpixel((image.width - 1, image.height - 1)) in (128, (128, 128, 128))  # libjpeg's filling
-    except OSError as error:
-        if "truncated" not in str(error):
-            raise
-        doubtful = True
-    if doubtful or not scans.has_end(data):
-        image = _open(scans.check_whole(data, lambda whole: np.asarray(_open(whole))))
-    return pillow.load(image, **metadata)
+    pixels = imagecodecs.jpeg8_decode(data) if scans.has_end(data) else None  # Pillow would copy them three times
+    if pixels is None or (pixels[-1, -1] == _FILLING).all():
+        pixels = imagecodecs.jpeg8_decode(scans.check_whole(data, imagecodecs.jpeg8_decode))
+    if image.mode == "CMYK":
+        return from_cmyk(Picture(~pixels, Metadata(**metadata)))
+    return Picture(pixels, Metadata(**metadata))
 
 
 def _check_directories(segments: list[tuple[int, bytes]]) -> None:
@@ -93,6 +91,9 @@ def _metadata(image: JpegImagePlugin.JpegImageFile, data: bytes) -> dict[str, An
     if image.mode != "CMYK":
         native |= {"subsampling": JpegImagePlugin.get_sampling(image), "tables": image.quantization, "file": data}
     return {
+        "icc": info.get("icc_profile") or None,
+        "exif": info.get("exif") or None,
+        "xmp": info.get("xmp") or None,
         "dpi": info.get("dpi") if info.get("jfif_unit") in (1, 2) else None,  # else Pillow may have made it up
         "aspect": info.get("jfif_density") if info.get("jfif_unit") == 0 else None,
         "lossy": True,
@@ -102,26 +103,28 @@ def _metadata(image: JpegImagePlugin.JpegImageFile, data: bytes) -> dict[str, An
 
 
 def encode(picture: Picture, quality: int | None) -> Encoded:
+    """Pillow writes only the metadata, around one pixel. On the whole picture it takes three times as long."""
     metadata, native = picture.metadata, picture.metadata.native
-    tables = native.get("tables", {})
-    options: dict[str, Any] = {"quality": quality or DEFAULT_QUALITY}
-    if quality is None and 0 in tables and sum(tables[0]) < _DEFAULT_STEPS:
-        options = {"qtables": tables}  # never coarser than the input
-    data = pillow.save(
-        picture,
+    own = math.ceil((quality_of(picture) or 0) - 0.1)  # its steps were rounded
+    quality = quality or max(DEFAULT_QUALITY, own)
+    chroma = "444" if metadata.full_chroma else _SUBSAMPLINGS.get(native.get("subsampling"), "444")
+    coded = imagecodecs.jpeg8_encode(picture.pixels, quality, subsampling=chroma)
+    labels = pillow.save(
+        replace(picture, pixels=picture.pixels[:1, :1]),
         "JPEG",
-        **options,
-        subsampling=_FULL_CHROMA
-        if metadata.full_chroma
-        else max(native.get("subsampling", _FULL_CHROMA), _FULL_CHROMA),
         dpi=metadata.dpi,
         exif=metadata.exif and exif.PREFIX + metadata.exif,
         comment=native.get("comment"),
         extra=_iptc_segment(native["iptc"]) if native.get("iptc") else None,
     )
+    data = labels[: _start_of_tables(labels)] + memoryview(coded)[_start_of_tables(coded) :]
     if metadata.aspect and data[6:11] == b"JFIF\0":
         data = data[:14] + struct.pack(">HH", *whole_ratio(metadata.aspect)) + data[18:]
     return data, []
+
+
+def _start_of_tables(data: bytes) -> int:
+    return next(start for marker, start, _ in scans.segments(data) if marker == _TABLES) - 4
 
 
 def _views(image: Any) -> int:

@@ -12,7 +12,7 @@ from ...picture import Frames, Picture
 from .. import Encoded
 from . import animation, strips
 from .animation import Writer as Writer
-from .chunks import SIGNATURE, chunk, decoded, split
+from .chunks import SIGNATURE, decoded, file_of, split
 from .metadata import metadata_chunks, read_metadata
 
 _HEADER_BYTES = 33
@@ -57,5 +57,4 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture | Frames:
 
 def encode(picture: Picture, quality: int | None) -> Encoded:
     data = ((b"IDAT", piece) for piece in strips.compressed(picture.pixels))
-    chunks = (b"IHDR", strips.header(picture.pixels)), *metadata_chunks(picture.metadata), *data, (b"IEND", b"")
-    return b"".join([SIGNATURE, *(chunk(kind, body) for kind, body in chunks)]), []
+    return file_of([(b"IHDR", strips.header(picture.pixels)), *metadata_chunks(picture.metadata), *data]), []

@@ -29,10 +29,18 @@ def split(data: bytes | memoryview) -> Iterator[Chunk]:
 
 
 def chunk(kind: bytes, body: bytes | memoryview) -> bytes:
-    return b"".join([len(body).to_bytes(4), kind, body, zlib.crc32(body, zlib.crc32(kind)).to_bytes(4)])
+    return b"".join(_pieces(kind, body))
+
+
+def file_of(chunks: Iterable[tuple[bytes, bytes | memoryview]]) -> bytes:
+    """It adds the signature and the end."""
+    return b"".join([SIGNATURE, *(piece for each in chunks for piece in _pieces(*each)), chunk(b"IEND", b"")])
+
+
+def _pieces(kind: bytes, body: bytes | memoryview) -> list[bytes | memoryview]:
+    return [len(body).to_bytes(4), kind, body, zlib.crc32(body, zlib.crc32(kind)).to_bytes(4)]
 
 
 def decoded(chunks: Iterable[Chunk]) -> NDArray[Any]:
     """The picture that these chunks make by themselves. libpng would inflate all the metadata, and wants an end."""
-    needed = [chunk(kind, body) for kind, body in chunks if kind in (b"IHDR", b"PLTE", b"tRNS", b"IDAT")]
-    return imagecodecs.png_decode(b"".join([SIGNATURE, *needed, chunk(b"IEND", b"")]))
+    return imagecodecs.png_decode(file_of(each for each in chunks if each[0] in (b"IHDR", b"PLTE", b"tRNS", b"IDAT")))
