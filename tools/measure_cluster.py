@@ -1,4 +1,4 @@
-"""Measure the figures of docs/cluster.md, on Linux: python tools/measure_cluster.py [scaling|files]"""
+"""Measure the figures of docs/cluster.md, on Linux: python tools/measure_cluster.py [photos|clip|files]"""
 
 import json
 import os
@@ -48,24 +48,28 @@ def cpu_seconds(pid: int) -> float:
     return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
 
 
-def scaling(folder: Path) -> None:
+def make_input(folder: Path, what: str) -> Path:
     photo = np.tile(read_image(PHOTO).pixels, (2, 3, 1))
-    for number in range(100):
-        write_image(folder / "photos" / f"{number}.jpg", photo[:720, number : 1280 + number])
+    if what == "photos":
+        for number in range(60):
+            write_image(folder / "photos" / f"{number}.jpg", photo[:720, number : 1280 + number])
+        return folder / "photos"
     write_image(folder / "photo.png", photo)
-    pan = ["-loop", "1", "-i", folder / "photo.png", "-vf", "crop=512:288:n:0,format=yuv420p", "-frames:v", "500"]
+    pan = ["-loop", "1", "-i", folder / "photo.png", "-vf", "crop=448:252:n:0,format=yuv420p", "-frames:v", "500"]
     subprocess.run(["ffmpeg", "-v", "error", *pan, "-preset", "veryfast", folder / "clip.mp4"], check=True)
-    seconds = {}
+    return folder / "clip.mp4"
+
+
+def scaling(folder: Path, source: Path) -> None:
+    seconds = []
     for workers in (1, 2):
         with cluster(folder, workers) as (address, _):
-            for name in ("photos", "clip.mp4"):
-                command = [*INFER, "--engine", "denoise", "--cluster", address, folder / name, "-o", folder / "out"]
-                start = time.perf_counter()
-                subprocess.run(command, check=True, capture_output=True)
-                seconds[name, workers] = time.perf_counter() - start
-    for name in ("photos", "clip.mp4"):
-        one, two = seconds[name, 1], seconds[name, 2]
-        print(f"{name}: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast")
+            command = [*INFER, "--engine", "denoise", "--cluster", address, source, "-o", folder / "out"]
+            start = time.perf_counter()
+            subprocess.run(command, check=True, capture_output=True)
+            seconds.append(time.perf_counter() - start)
+    one, two = seconds
+    print(f"{source.name}: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast")
 
 
 def files(folder: Path, count: int, engine: str) -> None:
@@ -83,7 +87,7 @@ def files(folder: Path, count: int, engine: str) -> None:
 
 
 @click.command()
-@click.argument("what", type=click.Choice(["scaling", "files"]), default="scaling")
+@click.argument("what", type=click.Choice(["photos", "clip", "files"]))
 @click.option("--count", default=100_000, help="of small files")
 @click.option("--engine", default="l0-tiny", help="for those")
 def main(what: str, count: int, engine: str) -> None:
@@ -91,7 +95,7 @@ def main(what: str, count: int, engine: str) -> None:
         if what == "files":
             files(Path(folder), count, engine)
         else:
-            scaling(Path(folder))
+            scaling(Path(folder), make_input(Path(folder), what))
 
 
 if __name__ == "__main__":

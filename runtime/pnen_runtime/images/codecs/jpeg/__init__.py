@@ -61,8 +61,8 @@ def decode(file: BinaryIO, max_pixels: int) -> Picture:
     if bits == 9 and image.mode != "L":
         raise ValueError("its colours are in a form that only FFmpeg knows")
     if bits != 8:
-        pixels = widened(imagecodecs.jpeg_decode(scans.check_whole(data, imagecodecs.jpeg_decode)), 2**bits - 1)
-        return Picture(pixels, Metadata(**metadata, peak=None if bits == 16 else 2**bits - 1))
+        deep = widened(imagecodecs.jpeg_decode(scans.check_whole(data, imagecodecs.jpeg_decode)), 2**bits - 1)
+        return Picture(deep, Metadata(**metadata, peak=None if bits == 16 else 2**bits - 1))
     pixels = imagecodecs.jpeg8_decode(data) if scans.has_end(data) else None  # Pillow would copy them three times
     if pixels is None or (pixels[-1, -1] == _FILLING).all():
         pixels = imagecodecs.jpeg8_decode(scans.check_whole(data, imagecodecs.jpeg8_decode))
@@ -108,7 +108,7 @@ def encode(picture: Picture, quality: int | None) -> Encoded:
     own = math.ceil((quality_of(picture) or 0) - 0.1)  # its steps were rounded
     quality = quality or max(DEFAULT_QUALITY, own)
     chroma = "444" if metadata.full_chroma else _SUBSAMPLINGS.get(native.get("subsampling"), "444")
-    coded = imagecodecs.jpeg8_encode(picture.pixels, quality, subsampling=chroma)
+    coded = bytes(imagecodecs.jpeg8_encode(picture.pixels, quality, subsampling=chroma))
     labels = pillow.save(
         replace(picture, pixels=picture.pixels[:1, :1]),
         "JPEG",
