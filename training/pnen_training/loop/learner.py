@@ -42,6 +42,11 @@ class Learner:
         self.lesson.keep(step, *results)
         return loss
 
+    def close(self) -> None:
+        """NCCL cannot shut down while a graph holds one of its exchanges."""
+        if isinstance(self.run, Replayed):
+            self.run.graphs.clear()
+
     def state_dict(self) -> dict[str, Any]:
         states = {"optimizer": self.optimizer.state_dict(), "scaler": self.scaler.state_dict()}
         return {"weights": self.model.state_dict(), **states, **self.lesson.state()}

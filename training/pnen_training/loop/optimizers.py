@@ -73,6 +73,7 @@ class Optimizer(torch.optim.Optimizer):
         shares = sorted(set(for_adam.values()), reverse=True) or [1.0]
         groups = [{"params": [w for w in for_adam if for_adam[w] == share], "share": share} for share in shares]
         self.adam = torch.optim.Adam(groups, betas=(0.9, beta), fused=True, capturable=self.rate.is_cuda)
+        vars(self.adam)["_warned_capturable_if_run_uncaptured"] = True  # the first steps never are captured
 
     @property
     def lr(self) -> float:

@@ -59,6 +59,7 @@ def train(
     learner, pace = new_learner(run, team, mixed_precision), Pace(run.recipe, run.start.resume)
     _announce(run, learner, pace.step)
     with ExitStack() as stack:
+        stack.callback(learner.close)
         if team.device.type == "cpu":
             stack.enter_context(fast_kernels(learner.model, learner.lesson.dtype))
         monitor = None if team.rank else stack.enter_context(closing(Monitor(run, learner.lesson, pace, log_folder)))
