@@ -11,7 +11,7 @@ import re
 import statistics
 from ast import literal_eval
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +36,7 @@ from pnen_training.loop.run import CONVERGED_RATE, Run, prepare
 from pnen_training.models.added import NAME, add_block, added_blocks
 from pnen_training.models.added_block import AddedBlock
 from pnen_training.models.base import Model
-from pnen_training.models.block import GRID
-from pnen_training.models.colour_block import ColourBlock
-from pnen_training.models.layers import RELU_GAIN, conv, pad_to_multiple
+from pnen_training.models.layers import RELU_GAIN, conv
 from pnen_training.recipe import foreign_recipe
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -57,35 +55,11 @@ class Convolutions(nn.Module):
         return features + self.second(self.first(features).relu())
 
 
-class WithImage(nn.Module):
-    """The U's block, which carries the input of `model`. The features must be of the input's size."""
-
-    def __init__(self, block: AddedBlock, model: Model) -> None:
-        super().__init__()
-        self.block = ColourBlock(block.project.out_channels, model.config.channels, **asdict(block.config))
-        start = block.state_dict()
-        with torch.no_grad():
-            for name, weight in self.block.named_parameters():
-                if name.endswith("weight"):
-                    weight.copy_(start[name][: len(weight)])
-                elif name.endswith("bias"):
-                    weight.zero_()
-        self.image = torch.empty(0)
-        model.get_submodule("network").register_forward_pre_hook(self._keep)
-
-    def _keep(self, network: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        self.image = inputs[0]
-
-    def forward(self, features: Tensor) -> Tensor:
-        height, width = features.shape[2:]
-        return self.block(pad_to_multiple(features, GRID), pad_to_multiple(self.image, GRID))[:, :, :height, :width]
-
-
 @dataclass(frozen=True)
 class Variant:
     """Written KIND[+unfrozen][@LAYER,LAYER][~KEYWORD=VALUE]..., with the keywords of `add_block`.
 
-    KIND is `block`, `image` or `convolutions`.
+    KIND is `block` or `convolutions`.
     """
 
     kind: str
@@ -96,7 +70,7 @@ class Variant:
     @classmethod
     def parse(cls, text: str) -> "Variant":
         head, *settings = text.split("~")
-        parts = re.fullmatch(r"(block|image|convolutions)(\+unfrozen)?(?:@(.+))?", head)
+        parts = re.fullmatch(r"(block|convolutions)(\+unfrozen)?(?:@(.+))?", head)
         try:
             options = {key: literal_eval(value) for key, value in (setting.split("=") for setting in settings)}
         except (ValueError, SyntaxError):
@@ -109,8 +83,7 @@ class Variant:
         model = add_block(backbone, self.after, **self.options)
         for after, block in added_blocks(model).items():
             if self.kind != "block":
-                other = WithImage(block, model) if self.kind == "image" else Convolutions(block)
-                model.get_submodule(f"network.{after}").add_module(NAME, other)
+                model.get_submodule(f"network.{after}").add_module(NAME, Convolutions(block))
         return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 

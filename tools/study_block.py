@@ -55,11 +55,10 @@ FOURTH_LEVEL = {"widths": (48, 64, 80), "units": (1, 1, 2, 2)}
 
 @dataclass(frozen=True)
 class Variant:
-    """What differs from `BODY`, from `BLOCK` (None for no block) and from the study's recipe."""
+    """What differs from `BODY`, and from `BLOCK`, which is None for no block."""
 
     body: dict[str, Any] = field(default_factory=dict)
     block: dict[str, Any] | None = field(default_factory=dict)
-    recipe: dict[str, Any] = field(default_factory=dict)
 
     def build(self) -> UNet:
         return UNet(replace(BODY, block=None if self.block is None else replace(BLOCK, **self.block), **self.body))
@@ -71,15 +70,6 @@ VARIANTS = {
     "fourth-level": Variant(FOURTH_LEVEL, block=None),
     "features-only": Variant({"colour": False}, WINDOW_16),
     "colour": Variant(),
-    "colour-and-fourth-level": Variant(FOURTH_LEVEL),
-    "in-level-4": Variant(FOURTH_LEVEL | {"block_level": 4}, WINDOW_16, {"early_patch": 128}),  # it pads to that
-    "in-level-2": Variant({"block_level": 2}),
-    "window-16": Variant(block=WINDOW_16),
-    "widths-32": Variant(block={"key_width": 32, "value_width": 32}),
-    "patches-128": Variant(recipe={"patch": 128, "batch": 8}),
-    "units-0-2-3": Variant({"units": (0, 2, 3)}),
-    "units-2-2-3": Variant({"units": (2, 2, 3)}),
-    "width-16": Variant({"width": 16, "units": (2, 2, 2)}),
 }
 
 
@@ -88,7 +78,7 @@ def training(variant: Variant, run: Run, steps: int, seed: int) -> Iterator[tupl
     """A fresh model, and a function that takes the step of a given number."""
     torch.manual_seed(seed)
     model = variant.build().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    recipe, dtype = replace(run.recipe, steps=steps, **variant.recipe), fastest_dtype(CPU)
+    recipe, dtype = replace(run.recipe, steps=steps), fastest_dtype(CPU)
     learner = Learner(PatchLesson(model, Patches(run.training, TASK, recipe, seed), dtype), recipe, Team(CPU))
 
     def take(step: int) -> None:
