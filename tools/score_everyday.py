@@ -1,6 +1,7 @@
-"""Score `dejpeg` or an enlarger on the damage that everyday pictures have, and print a Markdown table.
+"""Score `denoise`, `dejpeg` or an enlarger on the damage that everyday pictures have, and print a Markdown table.
 
 Scores are PSNR on luma, as `pnen-eval` takes it. Each MODEL is a shipped name, an export or a checkpoint.
+The first one's task decides the damage.
 """
 
 import statistics
@@ -9,11 +10,12 @@ from functools import partial
 from pathlib import Path
 
 import click
+import numpy as np
 from PIL import Image
 
 from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.resize import bicubic
-from pnen_training.data import jpeg
+from pnen_training.data import jpeg, noise
 from pnen_training.data.folders import list_sources
 from pnen_training.data.noise import Pixels
 from pnen_training.data.pairs import load_pair
@@ -26,11 +28,25 @@ Change = Callable[[Pixels], Pixels]
 AREA, LANCZOS = Image.Resampling.BOX, Image.Resampling.LANCZOS
 
 
+def noise_damage() -> dict[str, Change]:
+    rng = np.random.default_rng(0)
+
+    def hot(image: Pixels) -> Pixels:
+        return np.where(rng.random((*image.shape[:2], 1)) < 0.002, np.float32(1), noise.gaussian(image, 3, rng))
+
+    return {
+        "grey grain of σ 10, blurred by 1": partial(noise.grain, sigma=10, width=1, rng=rng),
+        "grey grain of σ 8, blurred by 1.5": partial(noise.grain, sigma=8, width=1.5, rng=rng),
+        "σ 3, and one pixel in 500 white": hot,
+    }
+
+
 def jpeg_damage() -> dict[str, Change]:
     return {
         **{f"quality {quality}": partial(jpeg.saved, quality=quality) for quality in (10, 20, 40, 75, 95)},
         "quality 20, off the block grid": partial(jpeg.saved, quality=20, top=3, left=5),
         "quality 40, cropped, then 75": lambda image: jpeg.saved(jpeg.saved(image, 40, top=3, left=5), 75),
+        **{f"WebP, quality {quality}": partial(jpeg.as_webp, quality=quality) for quality in (50, 75)},
         "clean": lambda image: image,
     }
 
@@ -41,11 +57,18 @@ def shrinking_damage(scale: int) -> dict[str, Change]:
         small = bicubic(image, height, width) if kernel is None else resized(image, height, width, kernel)
         return jpeg.saved(small, quality) if quality else in_8_bits(small)
 
+    def resaved(image: Pixels) -> Pixels:
+        height, width = (length // scale for length in image.shape[:2])
+        between = jpeg.saved(resized(image, height * 3 // 2, width * 3 // 2, LANCZOS), 50)
+        return jpeg.saved(resized(between, height, width, LANCZOS), 80)
+
     return {
         "area, quality 75": partial(shrunk, AREA, 75),
         "Lanczos, quality 90": partial(shrunk, LANCZOS, 90),
         "area, lossless": partial(shrunk, AREA, None),
         "bicubic, lossless": partial(shrunk, None, None),
+        f"blurred by σ {scale}, area, quality 75": lambda image: shrunk(AREA, 75, noise.blur(image, scale)),
+        "quality 50 at 1.5 times the size, Lanczos, quality 80": resaved,
     }
 
 
@@ -71,9 +94,11 @@ def report(models: tuple[str, ...], data: tuple[Path, ...]) -> None:
     task = Task("sr", {"scale": scale}) if scale > 1 else Task("jpeg")
     heads = ["test set", "damage", *methods, f"least gain of `{models[0]}` on a picture"]
     print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
+    denoises = subjects[models[0]].task.name.startswith("denoise")
+    damages = shrinking_damage(scale) if scale > 1 else noise_damage() if denoises else jpeg_damage()
     for folder in data:
         clean = [to_float(load_pair(task, source, None).target) for source in list_sources(task, folder)]
-        for damage, spoil in (shrinking_damage(scale) if scale > 1 else jpeg_damage()).items():
+        for damage, spoil in damages.items():
             pairs = [(spoil(image), image) for image in clean]
             scores = [[score(run(x), right, scale, luma=True).psnr for x, right in pairs] for run in methods.values()]
             rival, ours = scores[-len(subjects) - 1], scores[-len(subjects)]

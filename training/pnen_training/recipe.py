@@ -60,9 +60,16 @@ class Recipe:
     chroma_weight: float = 1.0
     """Weight of the error in colour, against that in brightness. What JPEG loses of the colour would drown the rest."""
     blotch_weight: float = 0.0
-    """Weight of the patterns that a result has where its target is flat. The squared error all but ignores them."""
+    """Weight of the patterns that a result has where its target is flat. The squared error all but ignores them.
+
+    Without it, `l0` leaves colour blotches and a plaid at high strengths. It costs about 0.1 dB.
+    """
     moved_weight: float = 0.0
-    """Weight of the squared change in the result when a patch moves against the block's windows."""
+    """Weight of the squared change in the result when a patch moves against the block's windows.
+
+    Without it, a region's tint in `l0` changes by 2 grey levels as a photo moves, and tiles need twice the context. It
+    costs a few tenths of a dB.
+    """
     backbone_rate: float = 1.0
     """The share of `lr` for all but the blocks that were added to a trained network. 0 freezes it."""
     flicker_weight: float = 0.0
@@ -134,7 +141,7 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     changes = dict(TASKS[task].unet_recipe)
     if changes.pop("large_patches", False):  # a filter flattens whole regions, so a patch holds a whole window
         changes |= {"patch": 4 * grid, "batch": 2}
-    if changes.pop("trims", False):  # padding repeats the last row, whose detail then looks like stripes
+    if changes.pop("trims", False):  # padding repeats the last row, whose noise or detail then looks like stripes
         changes["most_trimmed"] = grid - 1
     return replace(recipe, **changes)
 

@@ -107,10 +107,10 @@ def test_a_strength_sets_both_the_model_and_its_filter(photos, report):
     assert psnrs(export)["window"] > psnrs(unstretched)["window"]
 
 
-def test_a_model_without_a_strength_says_so(photos, capsys):
+def test_a_strength_that_the_model_lacks_is_refused(photos, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["sr3", "--data", str(photos), "--strength", "2"])
-    assert "sr3 has no strength" in capsys.readouterr().err
+    assert "from 0 to 1 for sr3" in capsys.readouterr().err
 
 
 def test_colour_pairs_scored_in_grey_are_announced(photos, tmp_path, capsys):

@@ -396,7 +396,8 @@ def test_the_u_trains_and_resumes(command, photos, task, more):
     checkpoint = read_checkpoint("a.pt")
     checkpoint.model.load_state_dict(checkpoint.resume["weights"])
     predictors, channels = {"u": predictor(checkpoint.model, "window")}, checkpoint.model.config.channels
-    untouched, trained = map(mean_score, evaluate(predictors, checkpoint.task, photos, channels=channels).values())
+    scored = Task(known) if (known := checkpoint.task.kind.scored_as) else checkpoint.task
+    untouched, trained = map(mean_score, evaluate(predictors, scored, photos, channels=channels).values())
     assert checkpoint.history["images"] == 5 and trained.psnr > untouched.psnr + 0.1
 
 

@@ -1,8 +1,11 @@
 from dataclasses import replace
 from pathlib import Path
+from pkgutil import resolve_name
+from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from tiny import noise
@@ -15,6 +18,7 @@ from pnen_training.data.batches import Patches
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.data.teachers.l0 import l0_smooth
+from pnen_training.loop.lessons import PatchLesson
 from pnen_training.recipe import unet_recipe
 
 
@@ -45,6 +49,34 @@ def test_unknown_noise_is_seeded_and_fits_any_image(height, width, channels, see
     image = noise(height, width, channels)
     first, again = (noises.unknown(image, 50, np.random.default_rng(seed)) for _ in range(2))
     assert (first.shape, first.dtype) == (image.shape, np.float32) and np.array_equal(first, again)
+
+
+def test_grain_is_grey_and_coarse_and_specks_are_few():
+    grey, rng = np.full((100, 100, 3), 0.5, np.float32), np.random.default_rng(0)
+    grain = noises.grain(grey, 8, 1.5, rng) - grey
+    assert grain.std() * 255 == pytest.approx(8) and np.ptp(grain, axis=2).max() == 0
+    assert np.corrcoef(grain[1:].ravel(), grain[:-1].ravel())[0, 1] > 0.8
+    changes = np.array([noises.specks(grey, 0.002, rng) - grey for _ in range(12)])
+    assert changes.min() < -0.4 < 0.4 < changes.max() and 0.001 < (np.abs(changes).max(axis=3) > 0.1).mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("task", "damage"),
+    [
+        ("denoise-blind", "noise.grain"),
+        ("denoise-blind", "noise.specks"),
+        ("dejpeg", "jpeg.as_webp"),
+        ("enlarge", "shrinking.blur"),
+        ("enlarge", "shrinking._resaved"),
+    ],
+)
+def test_sixteen_validation_pictures_hold_the_rarer_damage(task, damage):
+    """Else fine-tuning would keep the weights that have never met it."""
+    pair = Pair(Path(), *Task(task).pair(noise(16, 16, 3)))
+    lesson = PatchLesson(torch.nn.Linear(1, 1), Patches([pair], Task(task), None, 0), torch.float32)
+    with mock.patch(name := f"pnen_training.data.{damage}", wraps=resolve_name(name)) as spy:
+        lesson.samples([pair] * 16)
+    assert 1 <= spy.call_count <= 6
 
 
 def test_camera_noise_follows_brightness_and_is_smeared():

@@ -5,13 +5,14 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFilter, ImageFont
 
 from pnen_runtime.pixels.conversion import to_float, with_channels
 
 LETTERS = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits, *".,:-/()%", *" " * 18]
 FINER = 4
 """Curves are drawn this many times as large, and shrunk, which smooths their edges."""
+HANDWRITTEN_SHARE = 0.3
 
 Colour = tuple[int, ...]
 
@@ -42,8 +43,22 @@ def _curves(side: int, paper: Colour, ink: int, rng: np.random.Generator) -> Ima
     return picture.reduce(FINER)
 
 
+def _handwriting(side: int, rng: np.random.Generator) -> Image.Image:
+    """Looping strokes of coloured pens on light paper, often soft as in a scan."""
+    picture = Image.new("RGB", (side * FINER,) * 2, tuple((rng.integers(215, 246) + rng.integers(11, size=3)).tolist()))
+    pen = ImageDraw.Draw(picture)
+    for _ in range(rng.integers(2, 10)):
+        heading = rng.uniform(0, 2 * np.pi) + np.cumsum(np.cumsum(rng.normal(0, 0.03 * rng.random(), 100)))
+        points = rng.uniform(0, side, 2) + np.cumsum(np.stack([np.cos(heading), np.sin(heading)], 1), 0) * 2
+        ink = ImageColor.getrgb(f"hsv({rng.integers(360)},{rng.integers(40, 101)}%,{rng.integers(45, 101)}%)")
+        pen.line((points * FINER).ravel().tolist(), ink, int(rng.uniform(1, 4) * FINER), joint="curve")
+    return picture.reduce(FINER).filter(ImageFilter.GaussianBlur(max(0, rng.uniform(-0.3, 0.9))))
+
+
 def drawing(side: int, channels: int, rng: np.random.Generator) -> NDArray[np.float32]:
-    """A square of curves, then of rules and lines of text, which lie on the pixel grid as a screenshot's do."""
+    """A square of handwriting, or of curves, rules and text. Those two lie on the pixel grid, as a screenshot's do."""
+    if rng.random() < HANDWRITTEN_SHARE:
+        return to_float(with_channels(np.asarray(_handwriting(side, rng)), channels))
     ink = 10 if rng.random() < 0.7 else 245
     picture = _curves(side, _colour(rng, 255 - ink), ink, rng)
     pen = ImageDraw.Draw(picture)

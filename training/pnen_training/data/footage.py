@@ -25,7 +25,8 @@ def unknown(clean: Pixels, most_sigma: float, rng: np.random.Generator) -> Pixel
     if draw < CAMERA_SHARE:
         noisy, coded = noise.camera(strip, log_uniform(rng, 2.0, max(2.0, 0.4 * most_sigma)), rng), 0.4
     elif draw < CAMERA_SHARE + GRAIN_SHARE:
-        noisy, coded = _grainy(strip, log_uniform(rng, 2.0, max(2.0, 0.3 * most_sigma)), rng), 0.75
+        sigma, colour = log_uniform(rng, 2.0, max(2.0, 0.3 * most_sigma)), rng.choice([0, rng.random(), 1])
+        noisy, coded = noise.grain(strip, sigma, log_uniform(rng, 0.4, 1.7), rng, colour), 0.75
     else:
         least, most = min(noise.LEAST_SIGMA, most_sigma), 1.1 * most_sigma
         noisy, coded = noise.gaussian(strip, least + (most - least) * rng.random() ** 1.5, rng), 0.12
@@ -41,16 +42,6 @@ def unknown(clean: Pixels, most_sigma: float, rng: np.random.Generator) -> Pixel
     options = {"preset": str(rng.choice(["veryfast", "fast", "medium"])), "crf": str(rng.integers(17, 29))}
     options["x264-params"] = "cpu-independent=1"  # else the same frames do not always give the same stream
     return stored(noisy, "libx264", options, rng.random() < 0.5)
-
-
-def _grainy(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
-    """Film's grain, soft or coarse: grey, coloured, or between."""
-    colour = float(rng.choice([0, rng.random(), 1])) if clean.shape[2] > 1 else 0
-    grain = rng.standard_normal((*clean.shape[:2], 1), np.float32) * np.float32(1 - colour)
-    if colour:
-        grain = grain + rng.standard_normal(clean.shape, np.float32) * np.float32(colour)
-    grain = np.atleast_3d(cv2.GaussianBlur(grain, (0, 0), log_uniform(rng, 0.4, 1.7)))
-    return (clean + grain * np.float32(sigma / 255 / grain.std())).clip(0, 1)
 
 
 def stored(clip: Pixels, codec: str | None, options: dict[str, str], smooth_chroma: bool = True) -> Pixels:

@@ -1,4 +1,4 @@
-"""JPEG's damage to H×W×C images in [0, 1]: at one quality, or as pictures have it that went round the web."""
+"""JPEG's damage to H×W×C images in [0, 1] at one quality, or JPEG's and WebP's as pictures on the web have it."""
 
 import io
 
@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from pnen_runtime.pixels.conversion import from_float, to_float
+from pnen_runtime.pixels.conversion import from_float, to_float, with_channels
 
 Pixels = NDArray[np.float32]
 
 HALF_CHROMA = 2
 """Pillow's number for 4:2:0, which most encoders choose. 0 is 4:4:4, and 1 is 4:2:2."""
 BEST = 95
-CLEAN_SHARE, TWICE_SHARE, CROPPED_SHARE = 0.06, 0.15, 0.2
+SHARES = {"clean": 0.05, "fine": 0.1, "WebP": 0.2, "twice": 0.11, "once": 0.54}
+CROPPED_SHARE = 0.2
 
 
 def saved(image: Pixels, quality: int, subsampling: int = HALF_CHROMA, top: int = 0, left: int = 0) -> Pixels:
@@ -22,6 +23,12 @@ def saved(image: Pixels, quality: int, subsampling: int = HALF_CHROMA, top: int 
     picture = Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0])
     picture.save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
     return to_float(np.atleast_3d(np.asarray(Image.open(file)))[top:, left:])
+
+
+def as_webp(image: Pixels, quality: int) -> Pixels:
+    levels = with_channels(from_float(image, np.dtype(np.uint8)), 3)
+    Image.fromarray(np.ascontiguousarray(levels)).save(file := io.BytesIO(), "WEBP", quality=quality)
+    return with_channels(to_float(np.asarray(Image.open(file))), image.shape[2])
 
 
 def at_quality(clean: Pixels, quality: int, rng: np.random.Generator) -> Pixels:
@@ -37,10 +44,12 @@ def at_random(image: Pixels, rng: np.random.Generator, least: int) -> Pixels:
 
 
 def unknown(clean: Pixels, quality: int, rng: np.random.Generator) -> Pixels:
-    """Saved once or twice, at `quality` or better. A few stay clean, so that the model leaves those alone."""
-    draw = rng.random()
-    if draw < CLEAN_SHARE:
+    """Saved once or twice, at `quality` or better. Some are clean or nearly so, which the model must leave."""
+    kind = rng.choice(list(SHARES), p=list(SHARES.values()))
+    if kind == "clean":
         return clean
-    if draw < CLEAN_SHARE + TWICE_SHARE:
+    if kind == "WebP":
+        return as_webp(clean, int(rng.integers(np.clip(quality, 20, 90), 91)))
+    if kind == "twice":
         clean = at_random(clean, rng, max(quality, 30))
-    return at_random(clean, rng, quality)
+    return at_random(clean, rng, max(quality, 88) if kind == "fine" else quality)

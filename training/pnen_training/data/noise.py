@@ -1,4 +1,4 @@
-"""Noise for H×W×C images in [0, 1]: white and Gaussian, or as a camera leaves it in a finished photo."""
+"""Noise for H×W×C images in [0, 1]: white and Gaussian, film's grain, specks, or as a camera leaves it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,9 @@ Pixels = NDArray[np.float32]
 
 LEAST_SIGMA = 1.5
 """In grey levels. A model that never saw less takes this much off a clean photo, which gives strength its hold."""
-CAMERA_SHARE = 0.4
+CAMERA_SHARE, GRAIN_SHARE, FAINT_SHARE = 0.32, 0.14, 0.14
+"""The rest has Gaussian noise of any size. Faint noise keeps a clean photo's texture from being taken for grain."""
+SPECKLED_SHARE = 0.12
 
 
 def gaussian(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
@@ -20,12 +22,47 @@ def gaussian(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
 
 
 def unknown(clean: Pixels, most_sigma: float, rng: np.random.Generator) -> Pixels:
-    """A camera's noise or Gaussian noise, of a random size."""
-    if rng.random() < CAMERA_SHARE:
-        return camera(clean, log_uniform(rng, 2.0, max(2.0, 0.4 * most_sigma)), rng)
+    """One kind of noise, of a random size, and at times specks too."""
+    if rng.random() < SPECKLED_SHARE:
+        clean, most_sigma = specks(clean, log_uniform(rng, 3e-4, 1e-2), rng), most_sigma * rng.random() ** 2
     least, most = min(LEAST_SIGMA, most_sigma), 1.1 * most_sigma  # a model is worst at the ends of what it has seen
-    noisy = gaussian(clean, rng.uniform(least, most) if rng.random() < 0.85 else least * rng.uniform(1, 3), rng)
+    if (draw := rng.random()) < CAMERA_SHARE:
+        return camera(clean, log_uniform(rng, 2.0, max(2.0, 0.4 * most_sigma)), rng)
+    if draw < CAMERA_SHARE + GRAIN_SHARE:
+        colour = rng.random() * (rng.random() < 0.25)
+        noisy = grain(clean, rng.uniform(0.06, 0.3) * most_sigma, log_uniform(rng, 0.5, 2), rng, colour)
+        return _jpeg(noisy, rng) if rng.random() < 0.3 else noisy
+    noisy = gaussian(
+        clean, least * log_uniform(rng, 0.8, 3) if draw > 1 - FAINT_SHARE else rng.uniform(least, most), rng
+    )
     return noisy.clip(0, 1) if rng.random() < 0.4 else noisy
+
+
+def grain(clean: Pixels, sigma: float, width: float, rng: np.random.Generator, colour: float = 0) -> Pixels:
+    """Noise that was blurred by `width` pixels, and then has `sigma` grey levels. It is grey at a `colour` of 0."""
+    noise = rng.standard_normal((*clean.shape[:2], 1), np.float32)
+    if colour:
+        noise = noise * np.float32(1 - colour) + rng.standard_normal(clean.shape, np.float32) * np.float32(colour)
+    noise = blur(noise, width)
+    return (clean + noise * np.float32(sigma / 255 / (noise.std() or 1))).clip(0, 1)
+
+
+def specks(clean: Pixels, share: float, rng: np.random.Generator) -> Pixels:
+    """At this share of the pixels: hot ones in any colour, dead ones, or dust. Some are spread, as in a scan."""
+    height, width, channels = clean.shape
+    cover = np.zeros(clean.shape, np.float32)
+    count = rng.binomial(height * width, share)
+    hot = np.eye(channels)[rng.integers(channels, size=count)] if rng.random() < 0.4 else 1
+    depth = 1 if rng.random() < 0.5 else rng.uniform(0.4, 1, (count, 1))
+    rows, columns = rng.integers(height, size=count), rng.integers(width, size=count)
+    cover[rows, columns] = hot * depth
+    dark = np.zeros((height, width, 1), np.float32)
+    dark[rows, columns, 0] = rng.random(count) < rng.choice([0, 0, 0.5, 1])
+    darker, lighter = cover * dark, cover * (1 - dark)
+    if rng.random() < 0.4:
+        spread = rng.uniform(0.4, 0.8)
+        darker, lighter = ((blur(x, spread) * np.float32(2 * np.pi * spread**2)).clip(0, 1) for x in (darker, lighter))
+    return clean * (1 - darker) + lighter * (1 - clean)
 
 
 def camera(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:

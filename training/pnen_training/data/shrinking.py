@@ -1,4 +1,4 @@
-"""Small pictures as people have them: shrunk by any usual kernel, a little soft or noisy, and mostly JPEG."""
+"""Small pictures as people have them: shrunk by any usual kernel, often soft or noisy, and mostly JPEG."""
 
 import numpy as np
 from PIL import Image
@@ -12,6 +12,8 @@ from .noise import Pixels, blur, gaussian
 KERNELS = (Image.Resampling.BOX, Image.Resampling.BILINEAR, Image.Resampling.HAMMING, Image.Resampling.LANCZOS)
 CLEAN_SHARE = 0.3
 """Shrunk bicubically and otherwise untouched, so that the model stays good at the paper's task."""
+BLURRED_SHARE, SOFT_SHARE, RESAVED_SHARE = 0.27, 0.12, 0.17
+"""Of the others."""
 LEAST_QUALITY = 50
 
 
@@ -34,14 +36,21 @@ def _by_any_kernel(image: Pixels, height: int, width: int, rng: np.random.Genera
     return resized(image, height, width, KERNELS[choice])
 
 
+def _resaved(image: Pixels, height: int, width: int, rng: np.random.Generator) -> Pixels:
+    """By way of a coarse JPEG of a size between, whose blocks then lie on no grid of the result."""
+    factor, kernel = rng.uniform(1, 2), KERNELS[rng.integers(1, len(KERNELS))]
+    between = resized(image, round(height * factor), round(width * factor), Image.Resampling.LANCZOS)
+    return resized(jpeg.saved(between, int(rng.integers(25, 80))), height, width, kernel)
+
+
 def unknown(large: Pixels, scale: int, rng: np.random.Generator) -> Pixels:
     """`large`, whose sides are multiples of `scale`, at 8 bits and `scale` times smaller."""
     height, width = (length // scale for length in large.shape[:2])
     if rng.random() < CLEAN_SHARE:
         return in_8_bits(bicubic(large, height, width))
-    if rng.random() < 0.2:
-        large = blur(large, rng.uniform(0.1, 0.4) * scale)
-    small = _by_any_kernel(large, height, width, rng)
+    if (draw := rng.random()) < BLURRED_SHARE + SOFT_SHARE:
+        large = blur(large, scale * (rng.uniform(0.65, 1.25) if draw < BLURRED_SHARE else rng.uniform(0.1, 0.5)))
+    small = (_resaved if draw > 1 - RESAVED_SHARE else _by_any_kernel)(large, height, width, rng)
     if rng.random() < 0.25:
         small = gaussian(small, rng.uniform(0.5, 4), rng)
     if rng.random() < 0.8:
