@@ -6,6 +6,7 @@ from ..exports.shipped import shipped_names
 
 _JOBS = {  # everyday ones first, each with a pattern for its models' names
     "remove noise": r"denoise",
+    "remove noise and grain from video": r"denoise-video",
     "remove JPEG blocks and ringing": r"dejpeg",
     "enlarge": r"enlarge\d",
     "smooth, and keep the edges": r"l0|l0-tiny",

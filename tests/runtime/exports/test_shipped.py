@@ -49,6 +49,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 SCORES = {
     "dejpeg": 31.12,
     "denoise": 32.96,
+    "denoise-video": 31.53,
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,
@@ -64,13 +65,13 @@ SCORES = {
     "wmf": 37.21,
 }
 """PSNR on a part of the sample photo. New weights change their row."""
-KNOWN_DAMAGE = {"denoise-blind": Task("denoise", {"sigma": 25}), "dejpeg": Task("jpeg", {"quality": 20})}
+KNOWN_DAMAGE = {"denoise": Task("denoise", {"sigma": 25}), "jpeg": Task("jpeg", {"quality": 20})}
 
 
 @pytest.mark.parametrize("name", shipped_names())
 def test_each_model_keeps_its_score(name):
     checkpoint = read_checkpoint(name)
-    task = KNOWN_DAMAGE.get(checkpoint.task.name, checkpoint.task)
+    task = KNOWN_DAMAGE.get(checkpoint.task.kind.scored_as, checkpoint.task)
     source, target = task.pair(photo(Task("pairs"), checkpoint.model.config.channels)[100:292, 200:452])
     result = pnen_runtime.load(name, precision="fp32")(task.add_noise(source, np.random.default_rng(0)))
     assert psnr(result, to_float(target)) == pytest.approx(SCORES[name], abs=0.05)
@@ -108,7 +109,7 @@ def test_the_windows_do_not_show_when_a_photo_moves(l0, shift):
     assert np.percentile(np.abs(still - moved).max(axis=2), 99) * 255 <= 1
 
 
-@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "sd-pnen", "denoise", "denoise30"])
+@pytest.mark.parametrize("name", ["l0", "l0-tiny", "wmf", "sd", "sd-pnen", "denoise", "denoise-video", "denoise30"])
 def test_more_strength_is_smoother(name):
     image, engine = photo(Task("denoise", {"sigma": 3}), 3)[200:328, 300:492], pnen_runtime.load(name)
     roughness = [np.abs(np.diff(engine(image, strength=strength), axis=1)).mean() for strength in (0.25, 1, 4)]
