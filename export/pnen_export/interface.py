@@ -35,6 +35,7 @@ def export(
     min_psnr: float | None = None,
     attention: str | None = None,
     triton: PathLike | None = None,
+    triton_on: str | None = None,
     builder: str = "auto",
     require_tensorrt: bool = False,
     device: int | None = None,
@@ -70,6 +71,8 @@ def export(
     for name, value in (counts | {"max_side": max_side, "workspace": workspace}).items():
         if value is not None and not (isinstance(value, Integral) and value >= 1):
             raise ValueError(f"{name} must be a whole number from 1 up, got {value!r}")
+    if triton_on not in (None, "cpu", "gpu"):
+        raise ValueError(f"triton_on must be 'cpu' or 'gpu', got {triton_on!r}")
     if min_psnr is not None and not 0 < min_psnr < math.inf:
         raise ValueError(f"min_psnr must be above 0, got {min_psnr!r}")
     for name, ends in {"value_range": value_range, "output_range": output_range}.items():
@@ -100,7 +103,7 @@ def export(
         hardware_compatible,
         version_compatible,
         builder,
-        for_triton=triton is not None,
+        for_triton=triton is not None and triton_on != "cpu",
     )
     source = type(model).__name__.lower() if isinstance(model, nn.Module) else os.fspath(model)
     sizes: dict[str, Any] = {key: int(value) for key, value in counts.items() if value}
@@ -119,7 +122,7 @@ def export(
     with on_device(device):
         result = export_module(model, request) if isinstance(model, nn.Module) else export_checkpoint(request)
     if triton is not None:
-        write_repository(Path(triton), result.path, result.manifest)
+        write_repository(Path(triton), result.path, result.manifest, triton_on)
     return result.path
 
 

@@ -52,6 +52,7 @@ _files, _network, _graphs, _plan = map(group, ("files", "other people's networks
 @_files("--from", "earlier", type=MODEL, metavar="EXPORT", help="build an export's plan here, and check it again")
 @_files("-o", "--output", type=FOLDER, metavar="DIR", help="default: beside the source")
 @_files("--triton", type=FOLDER, metavar="DIR", help="also add the model to this Triton repository")
+@_files("--triton-on", type=click.Choice(("cpu", "gpu")), help="what that server runs on (default: as this machine)")
 @_network("--module", metavar="FILE.py:NAME", help="the weights' class, also with arguments: 'net.py:Net(width=48)'")
 @_network("--set", "settings", multiple=True, callback=_settings, metavar="NAME=VALUE", help="a further input or plane")
 @_network("--take", metavar="OUTPUT", help="which of several outputs, by name or by its place from 0")
@@ -88,6 +89,8 @@ def _export(args: Arguments) -> int:
     for flag, ends in {"--range": args.value_range, "--output-range": args.output_range}.items():
         if ends and not -math.inf < ends[0] < ends[1] < math.inf:
             raise UsageError(f"{flag} needs a LOW below its HIGH")
+    if args.triton_on and not args.triton:
+        raise UsageError("--triton-on belongs to --triton")
     if args.calibration and not args.int8:
         raise UsageError("--calibration belongs to --int8")
     of_graphs = {name: value for name in _CHANGE_THE_GRAPHS if (value := getattr(args, name))}
@@ -109,7 +112,7 @@ def _export(args: Arguments) -> int:
         args.hardware_compatible,
         args.version_compatible,
         args.builder,
-        for_triton=args.triton is not None,
+        for_triton=args.triton is not None and args.triton_on != "cpu",
     )
     shared = {name: getattr(args, name) for name in ("output", "fp16", "int8", "images", "min_psnr", "frames")}
     request = Request(args.ckpt or args.earlier, plan=plan, **shared, **of_graphs)
@@ -125,7 +128,7 @@ def _export(args: Arguments) -> int:
     print(variant_table(result.checked))
     print(f"wrote {result.path} with {', '.join(sorted(file.name for file in result.manifest.files()))}")
     if args.triton:
-        print(f"wrote {write_repository(args.triton, result.path, result.manifest)}")
+        print(f"wrote {write_repository(args.triton, result.path, result.manifest, args.triton_on)}")
     return 0
 
 

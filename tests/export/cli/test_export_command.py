@@ -210,7 +210,7 @@ def test_a_gate_lowered_for_int8_spares_what_runs_unasked():
 
 
 def test_the_triton_repository_fits_tritons_schema_and_gains_versions(no_tensorrt, export_copy):
-    assert main(["--from", "tiny.json", "--triton", "repo"]) == 0
+    assert main(["--from", "tiny.json", "--triton", "repo", "--triton-on", "gpu"]) == 0
     path = Path("repo/tiny/config.pbtxt")
     config = text_format.Parse(path.read_text(), model_config_pb2.ModelConfig())
     assert (config.name, config.platform, config.max_batch_size) == ("tiny", "onnxruntime_onnx", 0)

@@ -89,7 +89,7 @@ def test_a_checkpoint_gives_the_same_graphs_as_the_command(capsys):
     save_checkpoint(lively(block="none"), "tiny.pt")
     assert main(["--ckpt", "tiny.pt", "-o", "command", "--triton", "served"]) == 0
     assert capsys.readouterr().out.endswith(f"wrote {Path('served/tiny/1/model.onnx')}\n")
-    assert export("tiny.pt", "python/other", triton="served") == Path("python/other.json")
+    assert export("tiny.pt", "python/other", triton="served", triton_on="gpu") == Path("python/other.json")
     served = Path("served/other/1/model.onnx").read_bytes()
     assert Path("python/other.onnx").read_bytes() == Path("command/tiny.onnx").read_bytes() == served
 
