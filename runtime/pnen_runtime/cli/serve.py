@@ -80,8 +80,9 @@ def _serve(args: Arguments) -> int:
         raise UsageError("--no-token is not allowed while PNEN_TOKEN is set")
     if not args.timeout:
         raise UsageError("--timeout must be more than 0")
-    hosts = filter(None, (name_in(name.rpartition("://")[2]) for name in (args.host, *args.allow_host)))
-    access = Access(token, frozenset(hosts) - {"localhost", address.where[0]}, not address.is_loopback)
+    own = {name_in(args.host)} - {"localhost", address.where[0]}
+    hosts = frozenset(filter(None, own | {name_in(name.rpartition("://")[2]) for name in args.allow_host}))
+    access = Access(token, hosts, not address.is_loopback)
     limits = Limits(args.max_body * MIB, args.max_pixels, args.queue, args.timeout)
     jobs = {name: job for job, names in models_by_job().items() for name in names}
     with address.listen() as listener:

@@ -3,18 +3,25 @@ a few pictures are decoded at a time."""
 
 import asyncio
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Event, Lock
+from typing import Any
 
-from ..errors import Cancelled
+from ..batch.calling import JobModel, ModelFailed
+from ..batch.models import Models
+from ..engine import Engine
+from ..errors import Cancelled, PnenError
+from ..images.picture import Frames, Picture
+from ..processing import Processor
 from .limits import Limits
 from .replies import Reply, reply_to
 
-LEAST_SIDE = 128
-"""A network pads a picture to about this."""
+
+def padded(width: int, height: int) -> int:
+    """About the pixels that a network works on, however thin the picture."""
+    return max(width, 128) * max(height, 128)
 
 
 class NeedsRoom(Exception):
@@ -45,24 +52,36 @@ class Task:
             raise NeedsRoom(pixels)
 
     def report(self, done: int, total: int) -> None:
-        self._go_on()
+        self.check_wanted()
         self.progress = done, total
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """At the network. Engines take turns within themselves, but two at once would each spend the memory budget."""
-        turn = self.lane.turn or Lock()
-        self._go_on()
-        while not turn.acquire(timeout=0.1):
-            self._go_on()
-        try:
-            yield
-        finally:
-            turn.release()
-
-    def _go_on(self) -> None:
+    def check_wanted(self) -> None:
         if self.cancel.is_set():
             raise Cancelled("cancelled")
+
+
+class ModelInTurn(JobModel):
+    """An engine's calls take turns by themselves, but two engines at once would each spend the memory budget."""
+
+    def __init__(self, models: Models, effects: Mapping[str, Any], source: Picture | Frames | None, task: Task) -> None:
+        super().__init__(models, effects, source, task.cancel)
+        self._task, self.progress = task, None if isinstance(source, Frames) else task.report
+
+    def load(self) -> Engine:
+        try:
+            return super().load()
+        except PnenError as error:  # no fault of the request
+            raise ModelFailed(str(error)) from error
+
+    def __call__(self, pixels: Any, through: Processor | None = None) -> Any:
+        turn = self._task.lane.turn or Lock()
+        while not turn.acquire(timeout=0.1):
+            self._task.check_wanted()
+        try:
+            self._task.check_wanted()
+            return super().__call__(pixels, through)
+        finally:
+            turn.release()
 
 
 Work = Callable[[Task], Reply]

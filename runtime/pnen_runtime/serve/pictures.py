@@ -3,13 +3,13 @@
 import io
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from starlette.exceptions import HTTPException
 
-from ..batch.calling import JobModel
 from ..batch.jobs import Settings
 from ..batch.models import Models
 from ..batch.one_file import process_in_memory
@@ -22,12 +22,13 @@ from ..images.writing import encode_picture
 from ..pixels.sizing import height_at
 from ..video import signatures
 from .bodies import Body
-from .lanes import LEAST_SIDE, Task
+from .lanes import ModelInTurn, Task, padded
 from .replies import Reply
 
 _NAME = "the picture"
 _HEADER_BYTES = 3000
 """nginx takes 4 KiB of a reply's headers."""
+_MOST_NOTICES = 50
 _SUBTYPES = {"JPEG XL": "jxl", "JPEG 2000": "jp2", "J2K": "j2c", "TGA": "x-tga"}
 
 
@@ -37,11 +38,11 @@ def options_of(given: Mapping[str, str], models: Models) -> tuple[Settings, Form
         raise ValueError(f"there is no option {min(unknown)[:40]!r}; there are strength, width, format and quality")
 
     def number(name: str, kind: Callable[[str], Any], least: float, most: float, expected: str) -> Any:
-        try:
-            if not given.get(name) or least <= kind(given[name]) <= most:
-                return kind(given[name]) if given.get(name) else None
-        except ValueError:
-            pass
+        if not given.get(name):
+            return None
+        with suppress(ValueError):
+            if least <= (value := kind(given[name])) <= most:
+                return value
         raise ValueError(f"{name} must be {expected}, got {given[name][:40]!r}")
 
     strength = number("strength", float, -math.inf, math.inf, "a number")
@@ -55,7 +56,7 @@ def options_of(given: Mapping[str, str], models: Models) -> tuple[Settings, Form
 def process(models: Models, query: Mapping[str, str], body: Body, task: Task) -> Reply:
     settings, format = options_of({**body.fields, **query}, models)
     source = _sized(_opened(body.data, models.scale, task), models.scale, settings.width, task)
-    model = _ModelInTurn(models, settings.effects, source, task)
+    model = ModelInTurn(models, settings.effects, source, task)
     result = process_in_memory(source, model, settings, format, _NAME, task.report)
     headers = {
         "content-disposition": f'inline; filename="result{result.format.extensions[0]}"',
@@ -72,16 +73,6 @@ def preview(body: Body, task: Task) -> Reply:
     return Reply([encode_picture(picture, formats.PNG, None)[0]], "image/png")
 
 
-class _ModelInTurn(JobModel):
-    def __init__(self, models: Models, effects: Mapping[str, Any], source: Picture | Frames, task: Task) -> None:
-        super().__init__(models, effects, source, task.cancel)
-        self._task, self.progress = task, task.report if isinstance(source, Picture) else None
-
-    def __call__(self, *arguments: Any) -> Any:
-        with self._task.turn():
-            return super().__call__(*arguments)
-
-
 def _opened(data: bytes, scale: int, task: Task) -> Picture | Frames:
     """Decodes only what fits the task's lane, and refuses at once what fits none."""
     if not formats.by_content(data[: formats.HEAD_BYTES]) and signatures.starts_like_clip(
@@ -89,42 +80,35 @@ def _opened(data: bytes, scale: int, task: Task) -> Picture | Frames:
     ):
         raise HTTPException(415, "the body is video or sound, and only pictures are served; pnen-infer takes video")
     limit = min(task.limits.pixels, task.limits.result_pixels // scale**2)
+    reason = f" for a result {scale} times as wide" if limit < task.limits.pixels else ""
     if (room := task.lane.pixels / scale**2) < limit:
         try:
-            return open_stream(io.BytesIO(data), _NAME, max_pixels=int(room))
+            if isinstance(source := open_stream(io.BytesIO(data), _NAME, max_pixels=int(room)), Picture):
+                return source  # frames are decoded later, and must not keep this lower limit
         except TooManyPixels as error:
             if error.needs <= limit:
                 task.claim(max(error.needs * scale**2, task.lane.pixels + 1))
     try:
-        return open_stream(io.BytesIO(data), _NAME, max_pixels=limit)
+        if isinstance(source := open_stream(io.BytesIO(data), _NAME, max_pixels=limit), Frames):
+            if source.pixels > limit:
+                raise TooManyPixels(f"its {source} come to {source.pixels:,} pixels, past the limit of {limit:,}")
+            task.claim(source.pixels * scale**2)
     except TooManyPixels as error:
-        reason = f" for a result {scale} times as wide" if limit < task.limits.pixels else ""
         raise TooManyPixels(f"{error}{reason} (--max-pixels)") from error
+    return source
 
 
 def _sized(source: Picture | Frames, scale: int, width: int | None, task: Task) -> Picture | Frames:
-    """Holds all its frames together to the limits and to the task's lane, at the size that they are to have."""
-    count = source.count if isinstance(source, Frames) else 1
-
-    def claim(pixels: int, limit: int, what: str) -> None:
-        if pixels > limit:
-            raise TooManyPixels(f"{what} {pixels:,} pixels, past the limit of {limit:,} (--max-pixels)")
+    """Holds the result, with all its frames, to the limit and to the task's lane. That needs a decoded picture."""
+    count, limit = source.count if isinstance(source, Frames) else 1, task.limits.result_pixels
 
     def checked(picture: Picture) -> Picture:
-        resized = count * width * height_at(width, picture.size) if width else 0
-        claim(resized, task.limits.result_pixels, "at that width, the result would have")
-        task.claim(max(resized, count * math.prod(max(side, LEAST_SIDE) for side in picture.size) * scale**2))
+        if (resized := count * width * height_at(width, picture.size) if width else 0) > limit:
+            raise TooManyPixels(f"that width gives {resized:,} pixels, past the limit of {limit:,} (--max-pixels)")
+        task.claim(max(resized, count * padded(*picture.size) * scale**2))
         return picture
 
-    def read() -> Iterator[Picture]:
-        assert isinstance(source, Frames)
-        return map(checked, source.read())
-
-    if isinstance(source, Picture):
-        return checked(source)
-    claim(source.pixels, task.limits.pixels, f"its {source} come to")
-    claim(source.pixels * scale**2, task.limits.result_pixels, f"the results of its {source} would come to")
-    return replace(source, read=read)
+    return checked(source) if isinstance(source, Picture) else replace(source, read=lambda: map(checked, source.read()))
 
 
 def _media_type(format: Format) -> str:
@@ -135,10 +119,8 @@ def _media_type(format: Format) -> str:
 
 def _in_one_line(notices: tuple[str, ...]) -> str:
     """A JSON list in printable ASCII, whatever a file's metadata put into them."""
-    kept = list(notices)
-    while (
-        len(line := json.dumps(kept + [f"and {len(notices) - len(kept)} more"] * (len(kept) < len(notices))))
-        > _HEADER_BYTES
-    ):
-        del kept[min(len(kept) - 1, 50) :]
+    line, kept = json.dumps(notices), min(len(notices), _MOST_NOTICES)
+    while len(line) > _HEADER_BYTES:
+        kept -= 1
+        line = json.dumps([*notices[:kept], f"and {len(notices) - kept} more"])
     return line

@@ -87,6 +87,8 @@ class Queue:
             leaving.cancel()
         if not running.done():
             raise ClientDisconnect
+        if self.held_bytes > self.limits.held_bytes:  # a reply's size is not known before, so one may pass the limit
+            raise _busy("large replies have yet to be read")
         return running.result()
 
     def _hold(self, place: _Place, size: int) -> None:

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from starlette.exceptions import HTTPException
 
-from ..batch.calling import JobModel
 from ..batch.models import Models
 from ..exports.spec import INPUT, OUTPUT
 from .bodies import Body
-from .lanes import LEAST_SIDE, Task
+from .lanes import ModelInTurn, Task, padded
 from .limits import JSON_BYTES, JSON_NUMBERS, MIB
 from .replies import Reply
 
@@ -74,11 +73,7 @@ def infer(name: str, models: Models, json_length: str | None, body: Body, task: 
     as_binary = parameters.binary_data_output if asked.binary_data is None else asked.binary_data
     models.check(effects := {"strength": parameters.strength})
     _admit(request.inputs[0].shape, models, as_binary, task)
-    batch = _tensor(request.inputs[0], binary)
-    model = JobModel(models, effects | {"axes": "nchw"}, cancel=task.cancel)
-    with task.turn():
-        model.progress = task.report
-        result = model(batch)
+    result = ModelInTurn(models, effects | {"axes": "nchw"}, None, task)(_tensor(request.inputs[0], binary))
     output = {"name": OUTPUT, "datatype": "FP32", "shape": result.shape}
     output |= {"parameters": {"binary_data_size": result.nbytes}} if as_binary else {"data": result.ravel().tolist()}
     named = {"model_name": name, "model_version": VERSION} | ({} if request.id is None else {"id": request.id})
@@ -98,7 +93,7 @@ def _parsed(data: memoryview, json_length: str | None, task: Task) -> tuple[_Req
         raise ValueError(f"Inference-Header-Content-Length must be a number of bytes within the body's {len(data)}")
     if (length := int(json_length or len(data))) > JSON_BYTES:
         raise HTTPException(413, f"the JSON is past the limit of {JSON_BYTES // MIB} MiB; send the tensor as binary")
-    task.claim(length // 4)
+    task.claim(length // 4)  # parsing costs about what so many pixels do
     try:
         request = msgspec.json.decode(data[:length], type=_Request)
     except (msgspec.DecodeError, RecursionError) as error:
@@ -122,7 +117,7 @@ def _admit(shape: list[int], models: Models, as_binary: bool, task: Task) -> Non
         raise HTTPException(413, f"{pixels:,} pixels are past this model's limit of {limit:,} (--max-pixels)")
     if not as_binary and pixels * growth * channels > JSON_NUMBERS:
         raise HTTPException(413, f"the result is past the limit of {JSON_NUMBERS:,} numbers in JSON; ask for binary")
-    task.claim(count * max(height, LEAST_SIDE) * max(width, LEAST_SIDE) * growth * _FLOAT.itemsize)
+    task.claim(count * padded(width, height) * growth * _FLOAT.itemsize)
 
 
 def _tensor(given: _Input, binary: memoryview) -> NDArray[np.float32]:

@@ -93,8 +93,8 @@ def test_a_large_form_stays_off_the_disk(service, monkeypatch):
         ("l0-tiny", b"\0\0\0\x18ftypmp42" + bytes(99), {}, 415, "video"),
         ("l0-tiny", declaring(20_000, 20_000), {}, 413, "past the limit of 250,000,000 pixels"),
         ("enlarge2", declaring(12_000, 12_000), {}, 413, "125,000,000 pixels for a result 2 times as wide"),
-        ("l0-tiny?width=30000", picture(), {}, 413, "at that width"),
-        ("l0-tiny?width=9000", animation(9), {}, 413, "at that width"),
+        ("l0-tiny?width=30000", picture(), {}, 413, "that width gives"),
+        ("l0-tiny?width=9000", animation(9), {}, 413, "that width gives"),
         ("l0-tiny?width=0", picture(), {}, 400, "width must be"),
         ("l0-tiny?width=1.5", picture(), {}, 400, "width must be"),
         ("l0-tiny?strength=nan", picture(), {}, 400, "strength must be a number"),
@@ -138,6 +138,13 @@ def test_the_frames_of_an_animation_count_together():
     with serving("l0-tiny", pixels=1000) as client:
         assert client("/v1/l0-tiny", animation(3)).status == 200
         assert "4 frames come to 1,024 pixels" in client("/v1/l0-tiny", animation(4)).error
+
+
+def test_a_later_page_may_be_larger_than_the_first(service):
+    first, second = Image.new("L", (8, 8)), Image.new("L", (520, 520))
+    first.save(file := io.BytesIO(), "TIFF", save_all=True, append_images=[second])
+    (result := Image.open(io.BytesIO(service("/v1/l0-tiny", file.getvalue()).body))).seek(1)
+    assert result.size == second.size
 
 
 def test_a_preview_is_the_picture_as_a_png(service):

@@ -98,6 +98,14 @@ def test_a_client_that_stands_still_loses_its_place(machine):
         deaf.close()
 
 
+def test_unread_replies_do_not_pile_up(machine):
+    machine.go.set()
+    with serving("l0", body=1 << 20) as client:
+        deaf = [client.start("/v1/l0?width=3000", picture(format="BMP")) for _ in range(2)]
+        replies = [each.getresponse() for each in deaf]
+        assert sorted(reply.status for reply in replies) == [200, 429]
+
+
 def test_a_back_end_that_fails_falls_back_and_shows(monkeypatch):
     def failing(batch):
         raise PnenError("the device is lost")

@@ -188,7 +188,11 @@ $("file").onchange = () => {
   open($("file").files[0]);
   $("file").value = "";
 };
-$("sample").onclick = async () => open(new File([(await ask("sample.jpg")).response], "coffee.jpg"));
+$("sample").onclick = async () => {
+  const smoothing = models.findIndex((model) => model.name === "l0"); // the sample has no noise to remove
+  if (smoothing > 0 && $("options").elements.model.value === "0") $("options").elements.model.value = smoothing;
+  open(new File([(await ask("sample.jpg")).response], "coffee.jpg"));
+};
 document.onpaste = (event) => open(event.clipboardData.files[0]);
 document.ondragover = document.ondragleave = document.ondrop = (event) => {
   event.preventDefault();
