@@ -66,6 +66,7 @@ def models(tmp_path_factory, exported):
 def prefix(tmp_path_factory, models):
     """runtime/c on its own, built and installed with CMake, and then moved."""
     options = (f"-DPNEN_MODELS={models}", "-DCMAKE_INSTALL_LIBDIR=lib", "-DCMAKE_C_FLAGS=-Werror")
+    options += ("-DPNEN_KERNEL_OPTIMISATION=-O1",)  # which builds sooner; the wheel's test builds them in full
 
     def make(folder):
         cmake(shutil.copytree(ROOT / "runtime" / "c", folder / "c"), folder / "build", *options)

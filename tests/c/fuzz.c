@@ -20,7 +20,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     GraphHeader header;
     if (parse_manifest((Bytes){data, size}, "fuzz.json", &manifest) == PNEN_OK) {
         use(&manifest.model, 1, manifest.plan.max_side);
-        check_plan(&manifest.plan, "10.13.2", &(Gpu){.name = "GPU", .major = 8, .minor = 9});
+        check_plan(&manifest.plan, "10.13.2", NULL, &(Gpu){.name = "GPU", .major = 8, .minor = 9});
         free_manifest(&manifest);
     }
     if (parse_graph_header((Bytes){data, size}, "fuzz.onnx", &header) == PNEN_OK)

@@ -99,7 +99,7 @@ static void manifest(Bytes content) {
     putchar('\n');
     Gpu gpu = {"Here", 0, 0, 0};
     for (char version[32]; scanf("%31s %d %d", version, &gpu.major, &gpu.minor) == 3;)
-        puts(check_plan(&parsed.plan, version, &gpu) ? pnen_last_error() : "fits");
+        puts(check_plan(&parsed.plan, version, NULL, &gpu) ? pnen_last_error() : "fits");
     free_manifest(&parsed);
 }
 

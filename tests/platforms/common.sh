@@ -2,6 +2,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 export ORT_DISABLE_TELEMETRY=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+export OMP_NUM_THREADS=1 # PyTorch's threads spin while they wait, on the core of another suite
 unset PYTHONPATH # what is tested is what was installed
 
 # need COMMAND ADVICE

@@ -86,7 +86,8 @@ def test_a_tensor_comes_back_as_a_tensor(doubler):
     result = doubler(tensor, axes="nchw")
     assert isinstance(result, torch.Tensor)
     assert_array_equal(result.numpy(), doubler(tensor.detach().numpy(), axes="nchw"))
-    assert doubler(tensor, axes="nchw", out=(out := torch.zeros_like(result))) is out and torch.equal(out, result)
+    out = torch.zeros_like(result)
+    assert doubler(tensor, axes="nchw", out=out) is out and torch.equal(out, result)
     assert torch.equal(doubler(tensor.bfloat16(), axes="nchw"), result.bfloat16())
     with pytest.raises(ValueError, match="broadcast"):
         doubler(tensor, axes="nchw", out=out[:, :1].expand_as(out))

@@ -50,12 +50,13 @@ static bool runs_on(const Plan *plan, const Gpu *gpu) {
     return strstr(path_of(" %s ", plan->compute_capability).text, path_of(" %d.%d ", gpu->major, gpu->minor).text);
 }
 
-pnen_status check_plan(const Plan *plan, const char *version, const Gpu *gpu) {
+pnen_status check_plan(const Plan *plan, const char *version, const char *bringer, const Gpu *gpu) {
     const Path rebuild = path_of("rebuild it with pnen-export --from %s.json", export_name(plan).text);
     const long age = compare_versions(version, plan->tensorrt);
     if (plan->version_compatible ? age < 0 : age != 0)
-        return fail(PNEN_ERROR_MODEL, "%s was built with %s %s, and this is %s; %s", plan->file.name,
-                    product_of(plan->builder), plan->tensorrt, version, rebuild.text);
+        return fail(PNEN_ERROR_MODEL, "%s was built with %s %s, and %s %s %s; %s", plan->file.name,
+                    product_of(plan->builder), plan->tensorrt, bringer ? bringer : "this", bringer ? "has" : "is",
+                    version, rebuild.text);
     if (runs_on(plan, gpu)) return PNEN_OK;
     return fail(PNEN_ERROR_MODEL, "%s was built for %s (compute capability %s), and this is %s (%d.%d); %s",
                 plan->file.name, plan->gpu, plan->compute_capability, gpu->name, gpu->major, gpu->minor, rebuild.text);

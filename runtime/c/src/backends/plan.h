@@ -9,8 +9,9 @@
 #define VERSION_PARTS(version) (version) / 10000, (version) / 100 % 100, (version) % 100
 
 /* Refuse a plan that was built for another `version` of its builder, or another GPU, before that has to. The version
- * may leave out the last of its numbers, or be empty if it is not known. */
-pnen_status check_plan(const Plan *plan, const char *version, const Gpu *gpu);
+ * may leave out the last of its numbers, or be empty if it is not known. `bringer` is null, or the package that
+ * brought the builder. */
+pnen_status check_plan(const Plan *plan, const char *version, const char *bringer, const Gpu *gpu);
 
 /* Refuse a TensorRT that is not the major version that onnxruntime's provider links to, if that is known. */
 pnen_status check_provider(int linked, int tensorrt);

@@ -37,7 +37,7 @@ static pnen_status load_libraries(const char *folder) {
 static Plugin plugin = {
     .provider = "NvTensorRTRTXExecutionProvider",
     .name = "NvTensorRTRTXExecutionProvider", /* it names its provider after this */
-    .package = "onnxruntime-ep-nv-tensorrt-rtx",
+    .package = RTX_PACKAGE,
     .folder = FOLDER,
     .file = OS_LIBRARY("onnxruntime_providers_nv_tensorrt_rtx"),
     .setting = "PNEN_RTX_PLUGIN",

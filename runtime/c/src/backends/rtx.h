@@ -5,6 +5,8 @@
 
 #include "session.h"
 
+#define RTX_PACKAGE "onnxruntime-ep-nv-tensorrt-rtx"
+
 /* The version that the plug-in brought, or the empty string if the program around us registered that. It may be
  * known even where this fails. */
 pnen_status find_rtx(Path *version);

@@ -121,7 +121,9 @@ static pnen_status check_machine(const Plan *plan) {
     Path version = {""};
     Gpu gpu = {.major = 0};
     const pnen_status status = find_builder(plan->builder, &version, &gpu);
-    if (status == PNEN_OK || (rtx && *version.text)) TRY(blame(WRONG_MACHINE, check_plan(plan, version.text, &gpu)));
+    const char *bringer = rtx && !has_host() ? RTX_PACKAGE : NULL;
+    if (status == PNEN_OK || (rtx && *version.text))
+        TRY(blame(WRONG_MACHINE, check_plan(plan, version.text, bringer, &gpu)));
     if (status == PNEN_OK || status == PNEN_CANCELLED) return status;
     const bool hopeless = rtx && status == PNEN_ERROR_UNAVAILABLE && !gpu.major;
     return blame(WRONG_MACHINE, fail(hopeless ? status : PNEN_ERROR_BACKEND, "%s%s cannot run: %s", plan->file.name,
