@@ -20,6 +20,7 @@ from pnen_runtime.images import read_image, write_image
 
 LOCAL = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 INFER = [sys.executable, "-c", "import sys; from pnen_runtime.cli.infer import main; sys.exit(main())"]
+ONE_FILE_A_CALL = "import pnen_runtime.cluster.running as running; running._FILES_A_CALL = 1; "
 
 
 @contextmanager
@@ -72,12 +73,13 @@ def scaling(folder: Path, source: Path) -> None:
     print(f"{source.name}: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast")
 
 
-def files(folder: Path, count: int, engine: str) -> None:
+def files(folder: Path, count: int, alone: bool) -> None:
     write_image(first := folder / "small" / "0.png", read_image(PHOTO).pixels[:16, :16])
     for number in range(1, count):
         shutil.copyfile(first, first.with_stem(str(number)))
     with cluster(folder, 2) as (address, scheduler):
-        before, command = cpu_seconds(scheduler), [*INFER, "--engine", engine, "--cluster", address, first.parent]
+        program = [*INFER[:-1], ONE_FILE_A_CALL * alone + INFER[-1]]
+        before, command = cpu_seconds(scheduler), [*program, "--engine", "l0-tiny", "--cluster", address, first.parent]
         with subprocess.Popen([*command, "-o", folder / "out"], stdout=subprocess.PIPE) as client:
             for done, _ in enumerate(client.stdout or (), 1):
                 if done in (1, count // 10, count // 2, count * 9 // 10):
@@ -89,11 +91,11 @@ def files(folder: Path, count: int, engine: str) -> None:
 @click.command()
 @click.argument("what", type=click.Choice(["photos", "clip", "files"]))
 @click.option("--count", default=100_000, help="of small files")
-@click.option("--engine", default="l0-tiny", help="for those")
-def main(what: str, count: int, engine: str) -> None:
+@click.option("--alone", is_flag=True, help="each in a call of its own, as large files go")
+def main(what: str, count: int, alone: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if what == "files":
-            files(Path(folder), count, engine)
+            files(Path(folder), count, alone)
         else:
             scaling(Path(folder), make_input(Path(folder), what))
 
