@@ -17,12 +17,12 @@ _partial_files: set[Path] = set()
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Write to a hidden file beside `path`, and give it that name only once it is complete and on disk.
+def atomic_write(path: Path, scratch: Path | None = None) -> Iterator[BinaryIO]:
+    """Write to a hidden file beside `path`, or in `scratch`, and give it that name once it is complete and on disk.
 
     A file that is replaced hands on its permissions. The stream can also seek and read.
     """
-    partial = path.parent / f".pnen-{secrets.token_hex(6)}.partial"
+    partial = (scratch or path.parent) / f".pnen-{secrets.token_hex(6)}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         replaces = path.is_file()

@@ -124,7 +124,8 @@ def _joined(clip: Clip, recipe: Recipe, parts: Parts, count: int, output: Path, 
         raise PnenError(f"cannot write {output}: a part is missing from {parts.folder}")
     with writing_errors(str(output)):
         coding = coding or Coding(clip, container_for(output), max(each.size for each in summaries), recipe)
-    with open_writer(output) as writer:
+    scratch = parts.folder if parts.folder.is_dir() else None  # what a kill leaves there goes with the parts
+    with open_writer(output, scratch) as writer:
         for number in range(count):
             for packet in parts.packets(number):
                 writer.write(coding, packet)

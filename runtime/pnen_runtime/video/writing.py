@@ -39,10 +39,10 @@ def writing_errors(name: str, size: tuple[int, ...] = (0, 0)) -> Iterator[None]:
 
 
 @contextmanager
-def open_writer(target: Path | Pipe) -> Iterator["Writer"]:
+def open_writer(target: Path | Pipe, scratch: Path | None = None) -> Iterator["Writer"]:
     """A file appears once the block has ended well."""
     with (
-        nullcontext(target.file) if isinstance(target, Pipe) else atomic_write(target) as file,
+        nullcontext(target.file) if isinstance(target, Pipe) else atomic_write(target, scratch) as file,
         closing(Writer(str(target), file)) as writer,
     ):
         yield writer

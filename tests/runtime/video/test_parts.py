@@ -146,6 +146,14 @@ def test_a_full_disk_keeps_the_parts(short_parts):
     assert process_video(path, Path("out.y4m"), Counting(0), identity="a").frames == 100
 
 
+def test_a_kill_while_joining_would_leave_nothing_outside_the_parts(short_parts, monkeypatch):
+    path, seen, packets = source("y4m"), set(), parts.Parts.packets
+    before = set(Path().iterdir())
+    monkeypatch.setattr(parts.Parts, "packets", lambda *given: seen.update(Path().iterdir()) or packets(*given))
+    process_video(path, Path("out.y4m"), np.copy, identity="a")
+    assert (seen - before, set(Path().iterdir()) - before) == ({Path("out.y4m.parts")}, {Path("out.y4m")})
+
+
 def test_a_short_run_leaves_nothing(monkeypatch):
     monkeypatch.setattr(stretch, "PART_FRAMES", 20)
     monkeypatch.setattr(parts, "PATIENCE", 3600)
