@@ -12,7 +12,7 @@ from pnen_runtime.exports import manifest
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training import checkpoint, load_checkpoint
 from pnen_training.cli.train import main as train
-from pnen_training.evaluation.predictors import run_model
+from pnen_training.evaluation.predictors import run_clip, run_model
 
 HERE = Path(__file__).parent
 SAMPLES = sorted(HERE.glob("v*"))
@@ -65,6 +65,18 @@ def test_an_export_gives_what_its_checkpoint_gave(path):
     engine = pnen_runtime.load(path, backend="cpu", precision="fp32" if "kernels" in path.name else "auto", strict=True)
     least = {"fp32": 80, "fp16": 50, "bf16": 50, "int8": 40}[engine.precision]
     assert psnr(engine(expected["input"]), expected[path.name.partition(".")[0]]) >= least
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".json", ".onnx", ".kernels.onnx", ".frames.onnx"])
+def test_a_model_with_memory_gives_the_clip_that_it_gave(suffix):
+    path = HERE / "v4" / "memory" / f"video{suffix}"
+    frames, expected = map(np.load(path.with_name("expected.npz")).get, ("input", "video"))
+    if suffix == ".pt":
+        assert psnr(np.stack(list(run_clip(load_checkpoint(path), list(frames / np.float32(255))))), expected) >= 100
+        return
+    engine = pnen_runtime.load(path, backend="cpu", precision="fp32", strict=True)
+    assert np.abs(np.stack(list(map(engine.clip(), frames))) - 255 * expected.clip(0, 1)).max() < 0.55
+    assert (".frames." in repr(engine)) == (".frames." in suffix)
 
 
 def test_a_manifest_still_says_that_its_plan_is_tensorrt_rtxs():
