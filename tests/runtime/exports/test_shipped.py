@@ -218,6 +218,19 @@ def test_a_photo_runs_without_torch_in_under_1_gib(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("name", "width"), [("l0", 1000), ("denoise30", 480)])  # the second is grey
+def test_a_colour_picture_that_just_fits_fills_most_of_the_budget_and_no_more(name, width):
+    before, after = peak_mib(f"""
+import numpy as np, pnen_runtime
+engine = pnen_runtime.load("{name}", backend="cpu", threads=1, memory=48)
+for size in (8, 8), (384, {width}):
+    engine(np.zeros((*size, 3), np.uint8), lambda _, tiles: 1 / (tiles == 1))
+    report()
+""")
+    assert 24 < after - before < 48
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_stays_flat_over_1000_images_of_mixed_sizes(exported):
     early, late = peak_mib(f"""
 import numpy as np, pnen_runtime

@@ -106,11 +106,15 @@ static void recall(const Tile *t, size_t planes, const Picture *last) {
     }
 }
 
-/* From `in` to `out`. A grey model takes colour a channel at a time. */
+/* From `in` to `out`. A grey model takes colour in three runs, since the budget counts one image for each picture. */
 static pnen_status run_planes(const Tile *t, size_t planes, float **workspace) {
     const Treatment *how = t->treatment;
-    const Batch batch = {planes / t->channels, t->height, t->width, t->in, t->out, how->values, NULL};
-    TRY(run_watched(how->backend, &batch, workspace, how->watch));
+    const size_t images = planes / t->channels, at_once = divide_up(planes, t->planes);
+    for (size_t i = 0; i < images; i += at_once) {
+        float *in = t->in + i * t->taken * t->area, *out = t->out + i * t->channels * t->out_area;
+        const Batch batch = {at_once, t->height, t->width, in, out, how->values, NULL};
+        TRY(run_watched(how->backend, &batch, workspace, how->watch));
+    }
     if (how->allows_nan || isfinite(largest_magnitude(t->out, planes * t->out_area))) return PNEN_OK;
     return fail(PNEN_ERROR_BACKEND, "the output has NaN or infinite values");
 }
