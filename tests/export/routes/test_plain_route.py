@@ -36,8 +36,14 @@ def test_the_export_says_why_and_its_tiles_match_the_whole(caplog):
     assert tiles[0] > 1 and psnr(result, in_pytorch(module, image)) >= 100
 
 
-def test_a_network_that_reaches_across_the_image_is_found_to():
-    assert read_manifest(export(Function(lambda x: x + 0.1 * x.flip(3)))).model.tiling == "faded"
+@pytest.mark.parametrize(
+    ("function", "batch"), [(lambda x: x + 0.1 * x.flip(3), "batch"), (lambda x: x + x.max() / 99, 1)]
+)
+def test_a_network_is_found_to_reach_across_the_image_or_across_the_batch(function, batch):
+    manifest, images = read_manifest(path := export(Function(function))), noise(2, 9, 11, 3) * [[[[1]]], [[[0.5]]]]
+    assert (manifest.model.tiling, manifest.about["shapes"]["input"][0]) == ("faded", batch)
+    found = pnen_runtime.load(path, precision="fp32")(images := images.astype(np.float32), axes="nhwc")
+    assert psnr(found, np.stack([in_pytorch(Function(function), image) for image in images])) >= 100
 
 
 def in_windows(x):

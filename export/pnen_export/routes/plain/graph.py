@@ -22,8 +22,8 @@ class PlainGraph:
     scale: int
     sizes: SizeRule
 
-    def whole(self) -> ModelProto:
-        """With our input and output. It takes one image at a time, since a stock graph may have that baked in."""
+    def whole(self, batch: int | str = 1) -> ModelProto:
+        """With our input and output, which declare `batch`."""
         inner, rule, b = compose.add_prefix(self.inner, INNER), self.sizes, Builder()
         for tensor in inner.graph.initializer:
             if tensor.name.startswith(INNER + SETTING):  # a setting keeps its own name
@@ -39,7 +39,7 @@ class PlainGraph:
         b.scope = OUTPUT
         cropped(b, inner.graph.output[0].name, size, self.scale)
         b.nodes[-1].output[0] = OUTPUT
-        inputs, outputs = ends(io_shapes(self.channels, self.scale, batch=1))
+        inputs, outputs = ends(io_shapes(self.channels, self.scale, batch))
         graph = helper.make_graph(b.nodes, "pnen", inputs, outputs, [*b.initializers, *inner.graph.initializer])
         return like(inner, graph)
 

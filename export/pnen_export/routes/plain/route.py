@@ -3,7 +3,9 @@
 import logging
 import math
 from collections.abc import Iterable, Mapping, Set
+from contextlib import suppress
 from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ from ...graphs.memory import SLACK
 from ...package.staging import Stage
 from ...package.variants import Draft, Drafts
 from ...request import Request
-from ...sources.onnx_session import open_session
+from ...sources.onnx_session import Outputs, open_session
 from ...sources.theirs.onnx_file import opset_of
 from ..route import FADED_CONTEXT, FURTHEST, Evidence
 from .graph import PlainGraph
@@ -51,7 +53,18 @@ class PlainRoute:
     def __init__(self, graph: PlainGraph, tiles_well: bool = True) -> None:
         self.graph, self.tiles_well, self.model = graph, tiles_well, graph.whole()
         self.channels, self.scale, self.sizes = graph.channels, graph.scale, graph.sizes
-        self._session = open_session(self.model, "the plain graph")
+        self._session, self._batch = open_session(self.model, "the plain graph"), cast(int | str, 1)
+        with suppress(PnenError):
+            if self._takes_batches(session := open_session(model := graph.whole("batch"), "the plain graph")):
+                self.model, self._session, self._batch = model, session, "batch"
+
+    def _takes_batches(self, session: Outputs) -> bool:
+        """A stock graph may have one image baked in, or mix those of a batch, as by dividing by their maximum."""
+        shape = 3, self.channels, *(self.sizes.fixed or self.sizes.size(17, 23))
+        ranges = np.array([0.3, 1, 0.6])[:, None, None, None]
+        batch = (np.random.default_rng(0).uniform(0.4, 0.7, shape) * ranges).astype(np.float32)
+        alone, together = np.concatenate([self._session(image[None])[0] for image in batch]), session(batch)[0]
+        return alone.shape == together.shape and np.allclose(alone, together, rtol=1e-5, atol=1e-5)
 
     def run(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
         return self._session(as_batch(image))[0][0].transpose(1, 2, 0)
@@ -119,7 +132,7 @@ class PlainRoute:
         return Drafts(
             drafts,
             simulated,
-            {"shapes": io_shapes(self.channels, self.scale, 1), "opset": opset_of(self.model)},
+            {"shapes": io_shapes(self.channels, self.scale, self._batch), "opset": opset_of(self.model)},
             lambda: worst(set(body(tensors)), TensorProto.BFLOAT16, filter(is_photo, judged)),
         )
 
