@@ -17,7 +17,7 @@ MOST_STEPS, MOST_SOURCES = 32, 8
 
 @dataclass
 class Program:
-    """docs/formats.md says what the steps mean."""
+    """runtime/c/kernels/onnxruntime/pixel_nodes.c says what the steps mean."""
 
     sources: list[str] = field(default_factory=list)
     steps: list[list[int]] = field(default_factory=list)

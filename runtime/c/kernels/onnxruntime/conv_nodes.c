@@ -209,6 +209,20 @@ static bool link_fits(const conv_chain *chain, ptrdiff_t index) {
            chain->links[from].layer.inputs == l->outputs;
 }
 
+/* A Chain's inputs are x; a constant of three numbers: the stretch and the shift for `fold`, and the scale for
+ * `restore`; the weight, bias and slopes of each layer; with `restore`, the image; and optionally the first layer's
+ * residual. Its attributes:
+ *
+ *   layers   Up to 4. None is dilated, and all but the first are 3×3 and keep the size. Only the first may spread, by
+ *            2, and only the last shuffle.
+ *   NAME_i   Each attribute of FusedConv, for layer i.
+ *   skip_i   The residual of layer i: none (0), its own input (1), or that of the layer before (2). A larger number
+ *            must lead to x, without `fold`.
+ *   fold     If above 0, x is an N×C×H×W image. It is edge-padded to a multiple of this, stretched, shifted, and
+ *            unshuffled by 2 into 16 channels.
+ *   restore  If 1, the result goes through Restore, cropped to the image.
+ *
+ * An EdgeChain folds, and its first layer repeats the border of the image where a Chain's pads it with zeros. */
 op_status create_chain(node *self, const path_op *op, const void *info) {
     static const char *const names[] = {"layers", "fold", "restore"};
     const op_api api = self->api;

@@ -36,6 +36,15 @@ static op_status read_stage(op_api api, const path_op *op, const void *info, int
     return NULL;
 }
 
+/* A Pipeline's inputs are the constants of each stage in turn, as in that stage's own operator, and then up to 8
+ * tensors, as for Pixelwise. Its output is the last stage's result. Its attributes:
+ *
+ *   stages    Up to 8.
+ *   kind_i    Stage i is a Pixelwise (0), a FusedConv (1) or a DepthwiseConv (2).
+ *   NAME_i    Each attribute of a convolution. It keeps the size, without dilation, planes, shuffle or spread.
+ *   reads_i   How many things stage i reads: a program's tensors, or a convolution's x and any residual.
+ *   read_i_j  The j-th of them. A number below `stages` is an earlier stage, and the tensors follow. The x of a filter
+ *             larger than 1×1 must be a tensor. */
 op_status create_pipeline(node *self, const path_op *op, const void *info) {
     const op_api api = self->api;
     pipeline *p = &self->pipeline;

@@ -77,6 +77,17 @@ op_status read_program(op_api api, const void *info, size_t first, pixel_program
     return NULL;
 }
 
+/* Pixelwise takes a constant S×5 table of up to 32 steps, a constant list of numbers, and up to 8 tensors of one size;
+ * one of N×1×1×C stands for every pixel. A step is its kind, a, b, the channels of its result, and 1 if the output
+ * keeps that result. The output is the kept results, concatenated. A result has 16 channels or more, or else one, which
+ * broadcasts and cannot be kept. The result of each kind:
+ *
+ *   0        The channels of tensor a, from b on. To keep them, copy them.
+ *   1        A copy of step a.
+ *   2 to 5   Step a plus, less, times or over step b.
+ *   6        Step a, scaled and shifted. The numbers from b on are a scale for each channel, then a shift for each.
+ *   7        One channel, the weighted sum of those of step a. The numbers from b on are the weights, then a bias.
+ *   8 to 12  The square root, sigmoid, ReLU, SiLU or GELU of step a. */
 op_status create_pixelwise(node *self, const path_op *op, const void *info) {
     self->pixelwise = op->path->fp32.pixelwise;
     return read_program(self->api, info, 0, &self->program);
