@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -110,27 +111,20 @@ def test_a_full_disk_loses_nothing(retrained, export_copy, monkeypatch, capsys, 
     assert contents(export_copy) == retrained and not list(Path().glob(".*"))
 
 
-KILLED = """
-import os, pathlib, sys
-from pnen_export.cli.export import main
-real, moves = pathlib.Path.replace, []
-def replace(source, target):
-    if len(target.parts) == 1:
-        if len(moves) == int(sys.argv[1]):
-            os._exit(9)
-        moves.append(target)
-    return real(source, target)
-pathlib.Path.replace = replace
-main(["--ckpt", "tiny.pt"])
-"""
+def test_a_killed_export_leaves_one_whole_model(retrained, export_copy, exported, monkeypatch):
+    real, left = Path.replace, []
 
+    def move(source, target):
+        if len(target.parts) == 1:  # a kill now would leave just this
+            left.append(shutil.copytree(export_copy, export_copy.with_name(f"killed{len(left)}")))
+        return real(source, target)
 
-@pytest.mark.parametrize("moves", [0, 1, 3])
-def test_a_killed_export_leaves_one_whole_model(retrained, exported, moves):
-    assert subprocess.run([sys.executable, "-c", KILLED, str(moves)]).returncode == 9
-    image, source = noise(20, 20, 3), "tiny.pt" if moves else exported / "tiny.pt"
-    for name in ("tiny.onnx", "tiny.plan"):
-        assert psnr(pnen_runtime.load(name, precision="fp32")(image), run_model(load_checkpoint(source), image)) >= 80
+    monkeypatch.setattr(Path, "replace", move)
+    assert main(["--ckpt", "tiny.pt"]) == 0 and len(left) >= 4
+    image = noise(20, 20, 3)
+    old, new = (run_model(load_checkpoint(folder / "tiny.pt"), image) for folder in (exported, export_copy))
+    for folder, name in product(left, ("tiny.onnx", "tiny.plan")):
+        assert psnr(pnen_runtime.load(folder / name, precision="fp32")(image), old if folder == left[0] else new) >= 80
 
 
 def test_a_new_export_removes_only_what_the_earlier_one_wrote(retrained):
