@@ -35,6 +35,16 @@ def no_plans_unasked():
     plans.AUTO = ("tensorrt",)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def hidden_packages():
+    """From libpnen. OpenVINO's would double each export's gate, and run in Python what C cannot."""
+    from pnen_runtime import hosting
+
+    hidden, find = {"openvino"}, hosting._package_folder
+    hosting._package_folder = lambda name: "" if name in hidden else find(name)
+    return hidden
+
+
 @pytest.fixture(autouse=True)
 def denormals_restored():
     """Training and the benchmark's peers flush them for the whole thread, which Hypothesis refuses."""

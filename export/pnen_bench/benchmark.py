@@ -101,9 +101,11 @@ def benchmark(settings: Settings) -> Report:
         if (scores := spec.global_scores * (size[0] * size[1]) ** 2) > MOST_SCORES:
             raise PnenError(f"the plain export would hold {4 * scores / 1e9:.0f} GB of scores: choose a smaller --size")
 
-        setup = Setup(path, export.path, patches, settings.threads, (1, channels, settings.height, settings.width))
+        setup = Setup(
+            path, export.path, patches, settings.threads, (1, spec.input_channels, settings.height, settings.width)
+        )
         task = Task(spec.task, export.manifest.about.get("task_options", {}))
-        ours, (image, target) = our_variants(export.manifest), _picture(task, *setup.shape[1:])
+        ours, (image, target) = our_variants(export.manifest), _picture(task, channels, *setup.shape[2:])
         entries = [peer.entries(setup.threads) if patches and peer.takes_patches else [peer] for peer in field]
         graphs = {(entry.batch, entry.precision == "fp16") for entry in chain(*entries) if entry.kind == "plain"}
         for batch, half in graphs:

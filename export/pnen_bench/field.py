@@ -30,7 +30,7 @@ class Setup:
     """The size and stride of the authors' patches, or None if the peers take the image whole."""
     threads: int
     shape: tuple[int, ...] = ()
-    """Of the whole input, 1×C×H×W."""
+    """Of the graph's input for the whole picture, 1×C×H×W."""
 
     def portable(self, half: bool) -> Path:
         manifest = read_manifest(self.manifest)

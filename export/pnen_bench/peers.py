@@ -3,7 +3,6 @@
 import copy
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
@@ -30,6 +29,7 @@ def export_plain(model: Any, shape: tuple[int, ...], half: bool, path: Path) -> 
     """What a user gets from `torch.onnx.export`, with attention written as the paper's equation."""
     import torch
 
+    from pnen_export.routes.plain.stock import quietly
     from pnen_training.models.attention import Attention
 
     device, dtype = "cuda" if half and torch.cuda.is_available() else "cpu", torch.float16 if half else torch.float32
@@ -39,8 +39,8 @@ def export_plain(model: Any, shape: tuple[int, ...], half: bool, path: Path) -> 
         if isinstance(module, Attention):
             module.register_forward_pre_hook(lambda _, x: (*x, lambda q, k, v: (q @ k.transpose(1, 2)).softmax(-1) @ v))
     path.parent.mkdir(exist_ok=True)
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
-        torch.onnx.export(model, (example,), path, input_names=[INPUT], output_names=[OUTPUT], dynamo=False)
+    with quietly(), torch.no_grad():
+        torch.onnx.export(model, (example,), path, input_names=[INPUT], output_names=[OUTPUT], external_data=False)
 
 
 def export_for_ncnn(setup: Setup) -> None:

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
+from pnen_calibration.samples import as_batch, with_state
 from pnen_export.graphs.writer import OPSET
 from pnen_export.sources.onnx_session import add_kernels, onnxruntime
 from pnen_runtime.exports.manifest import Variant
@@ -57,7 +58,7 @@ def measure_split(
     model: Model | None, variant: Variant, setup: Setup, image: NDArray[np.float32], rounds: int
 ) -> Split:
     """`image` runs as one tile. Without a `model`, the multiply-adds are not counted."""
-    batch = np.ascontiguousarray(image.transpose(2, 0, 1)[None])
+    batch = as_batch(with_state(image, setup.shape[1]))
     seconds: dict[str, float] = dict.fromkeys(("convolution", "attention", "rest"), 0.0)
     moved = dict.fromkeys(seconds, 0)
     for (node, operator), (spent, size) in _profile(variant, setup, batch, rounds).items():
@@ -66,7 +67,7 @@ def measure_split(
         moved[part] += size
     work: dict[str, int] = {}
     if model:
-        work["convolution"], work["attention"] = count_flops(model, torch.from_numpy(batch))
+        work["convolution"], work["attention"] = count_flops(model, torch.from_numpy(as_batch(image)))
         work["all"] = sum(work.values())
     seconds["all"], moved["all"] = sum(seconds.values()), sum(moved.values())
     rate, bandwidth, gain = _matmul_rate(setup), _copy_rate(setup.threads), None

@@ -8,6 +8,7 @@ import logging
 import os
 import weakref
 from collections.abc import Callable, Generator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
@@ -46,6 +47,7 @@ STAND_INS: dict[str, Callable[[libpnen.HostJob], Runner]] = {}
 _runners: dict[int, tuple[Any, int, int]] = {}
 """Each with the channels and the scale of its model, by the handle that libpnen has for it. Clips' states too."""
 _handles = itertools.count(1)
+_cancel = ContextVar[Event | None]("cancel", default=None)
 
 
 def hand_over(runner: Runner, channels: int, scale: int) -> int:
@@ -88,7 +90,7 @@ def _serve(request: libpnen.Request) -> None:
         _run_frame(_runners[request.handle][0], request)
     elif question == OPEN:
         job = libpnen.HostJob.from_address(request.input)
-        runner = (_tensorrt().open_plan if job.builder else STAND_INS[job.backend.decode()])(job)
+        runner = _opener(job)(job)
         request.handle, request.numbers[0] = hand_over(runner, job.channels, job.scale), runner.max_side or 0
     elif question == CLOSE:
         _runners.pop(request.handle)[0].close()
@@ -102,6 +104,18 @@ def _serve(request: libpnen.Request) -> None:
             import_module("onnxruntime").preload_dlls()
 
 
+def _opener(job: libpnen.HostJob) -> Callable[[libpnen.HostJob], Runner]:
+    if not job.content:
+        return STAND_INS[job.backend.decode()]
+    return _tensorrt().open_plan if job.builder else import_module(".openvino_package", __package__).open_graph
+
+
+def heed_cancelling() -> None:
+    """Raises once the `cancel` of the present call is set. A runner calls it while it waits."""
+    if (cancel := _cancel.get()) and cancel.is_set():
+        raise Cancelled("cancelled")
+
+
 def _tensorrt() -> Any:
     return import_module(".tensorrt", __package__)
 
@@ -109,7 +123,6 @@ def _tensorrt() -> Any:
 @dataclass
 class _Call:
     progress: Progress | None
-    cancel: Event | None
     compute: Callable[[], None] | None
     raised: BaseException | None = None
     """Ends the call, and is raised from it."""
@@ -123,8 +136,7 @@ class _Call:
         if question == PROGRESS:
             if self.progress:
                 self.progress(request.numbers[0], request.numbers[1])
-            if self.cancel and self.cancel.is_set():
-                raise Cancelled("cancelled")
+            heed_cancelling()
         elif question == LOG:
             log.log(request.numbers[0], "%s", os.fsdecode(request.text))
         elif question == SERVES:
@@ -134,6 +146,8 @@ class _Call:
         else:
             try:
                 _serve(request)
+            except Cancelled:
+                raise
             except PnenError as error:
                 self.refusal = error
                 status = _STATUSES.get(type(error), libpnen.BACKEND)
@@ -162,14 +176,15 @@ def call(
     compute: Callable[[], None] | None = None,
 ) -> None:
     """Call a function of libpnen that returns a status or nothing, and raise what went wrong."""
-    state = _Call(progress, cancel, compute)
+    state = _Call(progress, compute)
     next(answers := state.answering())
-    before = libpnen.set_host(host := libpnen.Host(answers.send))
+    before, token = libpnen.set_host(host := libpnen.Host(answers.send)), _cancel.set(cancel)
     try:
         status = function(*arguments)
         error = state.raised or (status and libpnen.last_error(status))
     finally:
         libpnen.set_host(before)
+        _cancel.reset(token)
         del host
     if state.refusal and str(state.refusal) == str(error):
         error = state.refusal

@@ -105,7 +105,7 @@ class HostJob(Structure):
     _fields_ = _fields(
         (c_char_p, "backend precision file builder sha256"),
         (c_void_p, "content"),
-        (c_size_t, "size max_side channels scale frame_width frame_height"),
+        (c_size_t, "size max_side channels scale frame_width frame_height threads"),
         (c_bool, "version_compatible has_strength has_memory"),
     )
 

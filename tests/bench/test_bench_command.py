@@ -1,7 +1,9 @@
 import json
+import multiprocessing
 import os
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +11,7 @@ from kernel_paths import kernel_graph
 from published import saved
 from tiny import lively, noise
 
-from pnen_bench import benchmark, field, native_openvino, ncnn_peer
+from pnen_bench import benchmark, field, native_openvino, ncnn_peer, runner
 from pnen_bench.cli import main
 from pnen_bench.field import Contender, Setup
 from pnen_bench.peers import export_plain, open_peer
@@ -23,6 +25,17 @@ from pnen_training.evaluation.authors_method import merge_patches
 from pnen_training.evaluation.predictors import predictor
 
 QUICK = ["--rounds", "1", "--threads", "1"]
+
+
+@pytest.fixture(autouse=True)
+def imports_once(monkeypatch):
+    """Most of a contender's time in these tests would go into starting its process."""
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        (context := multiprocessing.get_context("forkserver")).set_forkserver_preload(
+            ["torch", "pnen_bench.runner", "pnen_training.checkpoint"]
+        )
+        monkeypatch.setattr(runner, "multiprocessing", SimpleNamespace(get_context=lambda _: context))
+    monkeypatch.setattr(runner, "SETTLE_SECONDS", 0)
 
 
 def test_every_contender_computes_the_same_picture(exported, capsys):
@@ -79,12 +92,20 @@ def test_a_u_meets_no_patches_and_no_ratio_is_given_without_openvino(tmp_path, c
     assert [ratio["times"] for ratio in report["ratios"]] == [None] and "OpenVINO is missing" in report["missing"]
 
 
+def test_a_model_with_memory_is_timed_beside_the_stock_runtime(video, capsys, monkeypatch):
+    monkeypatch.setattr(field, "_works", lambda backend: backend == "cpu")
+    monkeypatch.setattr(benchmark, "ncnn_peers", lambda _: [])
+    monkeypatch.setattr(benchmark, "measure_startup", lambda *_: None)
+    assert main(["--ckpt", str(video.with_suffix(".pt")), "--size", "40x30", "--json", "--best", *QUICK]) == 0
+    assert [row["psnr"] >= 80 for row in json.loads(capsys.readouterr().out)["results"]] == [True, True]
+
+
 def test_openvino_runs_our_graph_at_a_fixed_shape(exported):
     if not native_openvino.is_installed():
         pytest.skip(f"needs {native_openvino.INSTALL}")
     image, peer = noise(70, 90, 3), Contender("peer", "graph", backend="openvino")
-    with Runner(peer, Setup(exported / "tiny.pt", exported / "tiny.json", None, 1, (1, 3, 70, 90))) as runner:
-        assert psnr(runner.run(image)[1], predictor(lively(), "window")(image)) >= 80
+    with Runner(peer, Setup(exported / "tiny.pt", exported / "tiny.json", None, 1, (1, 3, 70, 90))) as opened:
+        assert psnr(opened.run(image)[1], predictor(lively(), "window")(image)) >= 80
 
 
 def test_best_keeps_one_of_ours_and_one_peer(exported, capsys):

@@ -37,7 +37,7 @@ class _Bare(nn.Module):
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """The exporter prints and logs each attempt, and whole graphs when one fails."""
     earlier = logging.root.manager.disable
     logging.disable()
@@ -54,7 +54,7 @@ def stock_graph(module: nn.Module, shape: tuple[int, ...], settings: Mapping[str
     example = torch.rand(shape), [torch.tensor([value]) for value in settings.values()]
     axes = (dict.fromkeys((2, 3), torch.export.Dim.AUTO), [None] * len(names)) if any_size else None
     try:
-        with _quietly():
+        with quietly():
             bare = _Bare(copy_of(module), list(settings)).eval()
             program = torch.onnx.export(
                 bare, example, input_names=["image", *names], opset_version=OPSET, dynamo=True, dynamic_shapes=axes

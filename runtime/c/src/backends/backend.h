@@ -12,6 +12,7 @@ typedef struct {
     const char *folder;
     int threads; /* or 0 */
     bool strict;
+    bool named; /* the caller asked for this back end */
 } Job;
 
 /* The values that the caller gave to the model's settings, in their order. */

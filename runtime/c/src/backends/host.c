@@ -60,17 +60,28 @@ void adopt_hosted(size_t handle, Backend *backend) {
     backend->kind = &hosted, backend->handle = (void *)handle;
 }
 
-pnen_status open_hosted(const Job *job, const Bytes *content, Backend *backend) {
+pnen_status open_hosted(const Job *job, const Plan *plan, Bytes content, Backend *backend) {
     const Variant *variant = job->variant;
     const ModelSpec *spec = &job->manifest->model;
     const Frames *frames = variant->frames ? &job->manifest->frames : &(Frames){0};
-    const Plan *plan = content ? plan_of(job->manifest, variant) : &(Plan){0};
-    backend->file = content ? plan->file.name : variant->graph.name;
-    const HostJob wanted = {variant->backend,   variant->precision,     backend->file,
-                            plan->builder,      plan->file.sha256,      content ? *content : (Bytes){NULL, 0},
-                            plan->max_side,     spec->channels,         spec->scale,
-                            frames->width,      frames->height,         plan->version_compatible,
-                            has_strength(spec), spec->memory_frames > 0};
+    const size_t threads = (size_t)(job->threads ? job->threads : os_usable_cores());
+    backend->file = plan ? plan->file.name : variant->graph.name;
+    plan = plan ? plan : &(Plan){0};
+    const HostJob wanted = {variant->backend,
+                            variant->precision,
+                            backend->file,
+                            plan->builder,
+                            plan->file.sha256,
+                            content,
+                            plan->max_side,
+                            spec->channels,
+                            spec->scale,
+                            frames->width,
+                            frames->height,
+                            threads,
+                            plan->version_compatible,
+                            has_strength(spec),
+                            spec->memory_frames > 0};
     Request request = {ASK_OPEN, .input = &wanted};
     TRY(ask_host(&request));
     adopt_hosted(request.handle, backend);

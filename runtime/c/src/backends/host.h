@@ -1,4 +1,5 @@
-/* The host: pnen's Python package, when it is the caller. It runs TensorRT's plans itself, and any network of its own.
+/* The host: pnen's Python package, when it is the caller. It runs TensorRT's plans itself, graphs on
+ * OpenVINO's own package, and any network of its own.
  *
  * All that libpnen asks of it goes through one function, on the thread that called libpnen. pnen_runtime/hosting.py
  * answers, and pnen_runtime/libpnen.py has these types. None of this is part of the C interface. */
@@ -33,9 +34,9 @@ typedef struct {
 
 typedef struct {
     const char *backend, *precision, *file;
-    const char *builder, *sha256; /* of a plan, which fits this machine; empty for a stand-in */
+    const char *builder, *sha256; /* of a plan, which fits this machine; else empty */
     Bytes content;
-    size_t max_side, channels, scale, frame_width, frame_height;
+    size_t max_side, channels, scale, frame_width, frame_height, threads;
     bool version_compatible, has_strength, has_memory;
 } HostJob;
 
@@ -52,8 +53,8 @@ bool host_serves(const char *backend);
 /* Where the host would import a package from. Empty without a host, or without that package. */
 Path host_package(const char *name);
 
-/* `content` is the plan's, or null for a stand-in. */
-pnen_status open_hosted(const Job *job, const Bytes *content, Backend *backend);
+/* `content` is that of `plan`, or if that is null of the variant's graph. A stand-in gets neither. */
+pnen_status open_hosted(const Job *job, const Plan *plan, Bytes content, Backend *backend);
 
 /* A back end whose network is the host's `handle`. */
 void adopt_hosted(size_t handle, Backend *backend);

@@ -50,7 +50,8 @@ pnen_status open_backend(const Job *job, Backend **opened) {
     if (!backend) return out_of_memory();
     backend->one_shape = same(name, "cuda"), backend->fixed_values = same(name, "tensorrt");
     const bool stand_in = host_serves(name);
-    const pnen_status status = stand_in ? open_hosted(job, NULL, backend) : PROVIDERS[index].open(job, backend);
+    const pnen_status status =
+        stand_in ? open_hosted(job, NULL, (Bytes){NULL, 0}, backend) : PROVIDERS[index].open(job, backend);
     if (status) {
         release_backend(backend);
         return status;

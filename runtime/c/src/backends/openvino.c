@@ -1,7 +1,10 @@
-/* OpenVINO on the CPU, through its onnxruntime plugin or the provider built into onnxruntime-openvino. */
+/* OpenVINO on the CPU: on its own package if the host has that, and else through its onnxruntime plugin, which serves
+ * only Intel's CPUs, or the provider built into onnxruntime-openvino. */
 #include <stdio.h>
 
 #include "base/hardware.h"
+#include "export/weights.h"
+#include "host.h"
 #include "plugins.h"
 #include "providers.h"
 #include "session.h"
@@ -28,7 +31,8 @@ static pnen_status find_device(const OrtDevice **device) {
     const pnen_status status = find_plugin_device(&plugin, device);
     if (*device || has_provider(PROVIDER)) return PNEN_OK;
     TRY(status);
-    return fail(PNEN_ERROR_UNAVAILABLE, "the OpenVINO plugin offers no device for this CPU; it serves Intel's");
+    return fail(PNEN_ERROR_UNAVAILABLE,
+                "the OpenVINO plugin serves only Intel's CPUs; from Python, the package openvino serves any");
 }
 
 static pnen_status configure(OrtOptions *options, const Job *job) {
@@ -47,11 +51,33 @@ static pnen_status configure(OrtOptions *options, const Job *job) {
     return checked(ort.SessionOptionsAppendExecutionProvider_OpenVINO_V2(options, keys, values, 2));
 }
 
-pnen_status probe_openvino(Path *description) {
+static bool has_package(void) {
+    return *host_package("openvino").text;
+}
+
+/* It takes a graph's settings for constants. And it comes with other programs, so it runs unasked only where the gate
+ * has measured it. */
+static bool package_serves(const Job *job) {
+    return !job->manifest->model.setting_count && (job->named || job->variant->passed) && has_package();
+}
+
+static pnen_status open_on_package(const Job *job, Backend *backend) {
+    Bytes graph;
+    TRY(read_graph(job->manifest, &job->variant->graph, job->folder, &graph));
+    const pnen_status status = open_hosted(job, NULL, graph, backend);
+    free_bytes(graph);
+    return status;
+}
+
+static pnen_status find_provider(void) {
     const OrtDevice *device;
     TRY(load_onnxruntime());
-    *description = path_of("OpenVINO on %s, %s BF16", os_cpu_model().text, cpu_has_bf16() ? "with" : "without");
     return find_device(&device);
+}
+
+pnen_status probe_openvino(Path *description) {
+    *description = path_of("OpenVINO on %s, %s BF16", os_cpu_model().text, cpu_has_bf16() ? "with" : "without");
+    return has_package() ? PNEN_OK : find_provider();
 }
 
 pnen_status open_openvino(const Job *job, Backend *backend) {
@@ -61,8 +87,13 @@ pnen_status open_openvino(const Job *job, Backend *backend) {
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has no VNNI, and without it OpenVINO's INT8 products overflow");
     if (same(job->variant->precision, "int8") && cpu_has_amx()) /* openvinotoolkit/openvino#37577 */
         return fail(PNEN_ERROR_UNAVAILABLE, "this CPU has AMX, where OpenVINO's INT8 gives wrong results or crashes");
-    Path unused;
-    TRY(probe_openvino(&unused));
+    if (package_serves(job)) return open_on_package(job, backend);
+    const pnen_status status = find_provider();
+    if (status == PNEN_ERROR_UNAVAILABLE && has_package())
+        return fail(status, job->manifest->model.setting_count
+                                ? "the package openvino cannot change a model's settings"
+                                : "OpenVINO has not been measured on this export: check it with pnen-export --from");
+    TRY(status);
     backend->stoppable = true;
     return open_graph(job, configure, backend);
 }

@@ -133,7 +133,7 @@ static pnen_status check_machine(const Plan *plan) {
 static pnen_status open_plan(const Job *job, const Plan *plan, Bytes content, Backend *backend) {
     const Frames *frames = job->variant->frames ? &job->manifest->frames : NULL;
     TRY(check_machine(plan));
-    if (has_host()) return open_hosted(job, &content, backend);
+    if (has_host()) return open_hosted(job, plan, content, backend);
     backend->max_side = plan->max_side, backend->device = &nvidia_device;
     backend->lone_calls = is_replayed(job) ? CALLS_TO_CAPTURE : 0;
 

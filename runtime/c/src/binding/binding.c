@@ -58,7 +58,7 @@ static pnen_status open_variant(const char *text, const char *folder, int thread
     Manifest manifest;
     TRY(parse_manifest(bytes_of(text), "the manifest", &manifest));
     const Variant *variant = manifest.frames.variant_count ? manifest.frames.variants : manifest.variants;
-    const pnen_status status = open_backend(&(Job){variant, &manifest, folder, threads, true}, backend);
+    const pnen_status status = open_backend(&(Job){variant, &manifest, folder, threads, true, true}, backend);
     free_manifest(&manifest);
     return status;
 }

@@ -141,7 +141,8 @@ static pnen_status pass_gate(const Variant *variant) {
 
 static pnen_status try_variant(Selection *selection, const Variant *variant, Backend **backend) {
     const Export *export = &selection->export;
-    Job job = {variant, &export->manifest, export->folder.text, selection->threads, selection->strict};
+    Job job = {variant,           &export->manifest, export->folder.text, selection->threads,
+               selection->strict, selection->backend};
     TRY(pass_gate(variant));
     if (!selection->backend && same(variant->backend, "webgpu") && !host_serves("webgpu")) TRY(require_webgpu_gpu());
     TRY(open_backend(&job, backend));
