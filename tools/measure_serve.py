@@ -152,7 +152,7 @@ def soak(server: Server, folder: Path, count: int) -> None:
     with ThreadPoolExecutor(CLIENTS) as clients:
         for start in range(0, count, count // 10):
             outcomes.update(clients.map(request, range(start, start + count // 10)))
-            time.sleep(2)  # for the engine to give its working memory back
+            time.sleep(2)  # after one, working memory goes back to the system
             print(f"{dict(outcomes)}: {server.mebibytes('VmRSS')} MiB at rest, {server.mebibytes('VmHWM')} at most")
     print(*re.findall(r"(?m)^(?:pnen_queue|process_open_fds).*", server.ask("/metrics")[1].decode()), sep="\n")
 

@@ -190,7 +190,10 @@ def call(
         error = state.refusal
     state.raised = state.refusal = None  # their tracebacks lead back here, and hold the pictures
     if error:
-        raise error
+        try:
+            raise error
+        finally:
+            del error  # and so does this one's
 
 
 class Handle:

@@ -83,19 +83,24 @@ def _opened(data: bytes, scale: int, task: Task) -> Picture | Frames:
     reason = f" for a result {scale} times as wide" if limit < task.limits.pixels else ""
     if (room := task.lane.pixels / scale**2) < limit:
         try:
-            if isinstance(source := open_stream(io.BytesIO(data), _NAME, max_pixels=int(room)), Picture):
+            if isinstance(source := _decoded(data, int(room)), Picture):
                 return source  # frames are decoded later, and must not keep this lower limit
         except TooManyPixels as error:
             if error.needs <= limit:
                 task.claim(max(error.needs * scale**2, task.lane.pixels + 1))
     try:
-        if isinstance(source := open_stream(io.BytesIO(data), _NAME, max_pixels=limit), Frames):
+        if isinstance(source := _decoded(data, limit), Frames):
             if source.pixels > limit:
                 raise TooManyPixels(f"its {source} come to {source.pixels:,} pixels, past the limit of {limit:,}")
             task.claim(source.pixels * scale**2)
     except TooManyPixels as error:
         raise TooManyPixels(f"{error}{reason} (--max-pixels)") from error
     return source
+
+
+def _decoded(data: bytes, max_pixels: int) -> Picture | Frames:
+    with io.BytesIO(data) as file:  # closed, since tifffile keeps it until the next garbage collection
+        return open_stream(file, _NAME, max_pixels=max_pixels)
 
 
 def _sized(source: Picture | Frames, scale: int, width: int | None, task: Task) -> Picture | Frames:

@@ -1,6 +1,8 @@
 """The life of a request that brings work: accepted or refused, read, run, and answered in time or cancelled."""
 
 import asyncio
+import ctypes
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +34,7 @@ class Queue:
         self.limits, self._lanes = limits, Lanes()
         self._places: set[_Place] = set()
         self.held_bytes = 0
+        self._resting: asyncio.TimerHandle | None = None
 
     def __len__(self) -> int:
         return len(self._places)
@@ -68,6 +71,9 @@ class Queue:
         finally:
             self._resize(place, 0)
             self._places.remove(place)
+            if self._resting:
+                self._resting.cancel()
+            self._resting = asyncio.get_running_loop().call_later(1, _give_memory_back)
 
     async def _reply(self, work: BodyWork, place: _Place, scope: Scope, receive: Receive) -> Reply:
         async def receive_in_time() -> Message:
@@ -106,6 +112,12 @@ class Queue:
 async def _until_gone(receive: Receive) -> None:
     while (await receive())["type"] != "http.disconnect":
         pass
+
+
+def _give_memory_back() -> None:
+    """glibc keeps the gaps that pictures leave in each thread's heap, and they add up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _busy(cause: str) -> HTTPException:

@@ -1,15 +1,19 @@
 """Limits, cancelling and fallbacks, with networks in NumPy that the tests hold up."""
 
+import gc
 import gzip
 import socket
 import threading
+import weakref
+from contextlib import suppress
 
+import numpy as np
 import pytest
 from serving import picture, pixels_of, reply_from, serving, until
 from stand_ins import Machine
 
-from pnen_runtime.engine import Choices
-from pnen_runtime.errors import PnenError
+from pnen_runtime.engine import Choices, load
+from pnen_runtime.errors import Cancelled, PnenError
 
 LARGE = picture(1200, 900, "BMP")
 
@@ -79,6 +83,19 @@ def test_a_client_that_leaves_cancels_its_work(machine):
         machine.held.clear()
         client("/v1/l0", picture(520, 520, "BMP"))
         assert abandoned == 1 + len(machine.held)
+
+
+def test_cancelled_work_is_freed_without_the_garbage_collector(machine):
+    (cancel := threading.Event()).set()
+    alive = weakref.ref(image := np.zeros((8, 8, 3), np.uint8))
+    gc.disable()
+    try:
+        with load("l0") as engine, suppress(Cancelled):
+            engine(image, cancel=cancel)
+        del image
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_a_request_past_its_time_gets_504(machine):
