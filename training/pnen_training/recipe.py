@@ -57,6 +57,8 @@ class Recipe:
     """A patch is the most detailed of this many from its image, since sky and blur teach an enlarger nothing."""
     drawn_share: float = 0.0
     """Share of patches that are made-up text and line art."""
+    halftone_share: float = 0.0
+    """Share of patches that are dithered. A denoiser that has met none ruins them, and magnifies FP16's rounding."""
     chroma_weight: float = 1.0
     """Weight of the error in colour, against that in brightness. What JPEG loses of the colour would drown the rest."""
     blotch_weight: float = 0.0

@@ -52,6 +52,8 @@ _SMOOTHING = {"gradient_weight": 0.05, "flat_share": 0.06, "flat_weight": 0.1}
 _U_SMOOTHING = {"large_patches": True, "gradient_weight": 0.02}
 _RESTORING = {"flat_share": 0.02, "grey_share": 0.2}
 _U_RESTORING = {"trims": True, "each_patch": True, "early_share": 0.6, "grey_share": 0.12}
+# The second pass magnifies any pattern of the network's own. The squared error hardly sees a faint one.
+_BLIND = {"gradient_weight": 0.002, "halftone_share": 0.01}
 _WEB = {"drawn_share": 0.08, "chroma_weight": 0.3}
 _U_WEB = {"early_share": 0.3, "candidates": 2}
 
@@ -91,8 +93,7 @@ TASKS = {
         noise="noise:unknown",
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
-        # The second pass magnifies any pattern of the network's own. The squared error hardly sees a faint one.
-        recipe=_RESTORING | {"stronger_share": 0.12, "gradient_weight": 0.002},
+        recipe=_RESTORING | _BLIND | {"stronger_share": 0.12},
         unet_recipe=_U_RESTORING,
     ),
     "denoise-video": TaskKind(
@@ -101,7 +102,7 @@ TASKS = {
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
         remembers=True,
-        recipe={"stronger_share": 0.03, "gradient_weight": 0.002, "flicker_weight": 0.25, "grey_share": 0.06},
+        recipe=_BLIND | {"stronger_share": 0.03, "flicker_weight": 0.25, "grey_share": 0.06},
         unet_recipe={"each_patch": True, "early_share": 0.0, "batch": 6},
     ),
     "jpeg": TaskKind(

@@ -15,6 +15,7 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_training.data import noise as noises
 from pnen_training.data import stronger
 from pnen_training.data.batches import Patches
+from pnen_training.data.drawings import halftone
 from pnen_training.data.pairs import Pair
 from pnen_training.data.tasks import Task
 from pnen_training.data.teachers.l0 import l0_smooth
@@ -111,7 +112,7 @@ def test_a_blind_denoiser_meets_its_second_pass_as_the_runtime_stretches_it():
     image[:, 16:] = 1
     pair, task = Pair(Path(), image, image), Task("denoise-blind")
     recipe = replace(unet_recipe(task.name, 2, 64, None), patch=32, batch=200, early_share=0, flat_share=0)
-    targets = Patches([pair], task, replace(recipe, most_trimmed=0), seed=0).batch(0, 0)[1]
+    targets = Patches([pair], task, replace(recipe, most_trimmed=0, halftone_share=0), seed=0).batch(0, 0)[1]
     strengths = 0.5 / (targets - 0.5).abs().mean(dim=(1, 2, 3)).numpy()
     assert 0.75 < (strengths < 1.01).mean() < 0.95 and set(strengths.round(1)) == {1, 4}
 
@@ -137,3 +138,9 @@ def test_an_enlarger_mostly_sees_the_detailed_parts_of_an_image():
         return (targets.std(dim=(1, 2, 3)) > 0.01).float().mean()
 
     assert detailed_share(replace(recipe, candidates=1)) < 0.45 and detailed_share(recipe) > 0.7
+
+
+@given(st.integers(8, 40), st.sampled_from([1, 3]), st.integers(0, 1000))
+def test_a_halftone_has_at_most_two_colours(side, channels, seed):
+    image = halftone(side, channels, np.random.default_rng(seed))
+    assert image.shape == (side, side, channels) and len(np.unique(image.reshape(-1, channels), axis=0)) <= 2

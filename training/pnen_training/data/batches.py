@@ -14,7 +14,7 @@ from pnen_runtime.pixels.conversion import to_float, with_channels
 
 from ..choices import STRENGTHS
 from ..recipe import MOVE, Recipe
-from .drawings import drawing
+from .drawings import drawing, halftone
 from .pairs import Pair
 from .tasks import Task
 
@@ -77,6 +77,8 @@ class Patches:
             source, target = (1 - image[..., order] if negative else image[..., order] for image in (source, target))
         if recipe.drawn_share and rng.random() < recipe.drawn_share:
             source, target = self.task.pair(drawing(size * pair.scale, channels, rng))
+        if recipe.halftone_share and rng.random() < recipe.halftone_share:
+            source, target = self.task.pair(halftone(size * pair.scale, channels, rng))
         if rng.random() < recipe.flat_share:
             colour = rng.uniform(-0.2, 1.2, int(rng.choice((1, channels)))).clip(0, 1)  # often pure black or white
             source, target = np.full_like(source, colour), np.full_like(target, colour)

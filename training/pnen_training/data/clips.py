@@ -53,7 +53,8 @@ class Clips:
     def draw(self, rng: np.random.Generator) -> Clip:
         recipe = self.patches.recipe
         if rng.random() < STILLS_SHARE:
-            stills = replace(recipe, stronger_share=min(1, recipe.stronger_share / STILLS_SHARE))
+            stronger, halftones = (share / STILLS_SHARE for share in (recipe.stronger_share, recipe.halftone_share))
+            stills = replace(recipe, stronger_share=stronger, halftone_share=halftones)
             sources, targets = zip(*(self.patches.draw(rng, stills) for _ in range(FRAMES)), strict=True)
             return Clip(as_batch(sources), as_batch(targets), torch.zeros(FRAMES))
         source, target = (as_batch(list(frames)) for frames in self.film(rng, FRAMES))

@@ -13,6 +13,7 @@ LETTERS = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits,
 FINER = 4
 """Curves are drawn this many times as large, and shrunk, which smooths their edges."""
 HANDWRITTEN_SHARE = 0.3
+BAYER = np.array([[0, 2], [3, 1]])
 
 Colour = tuple[int, ...]
 
@@ -53,6 +54,15 @@ def _handwriting(side: int, rng: np.random.Generator) -> Image.Image:
         ink = ImageColor.getrgb(f"hsv({rng.integers(360)},{rng.integers(40, 101)}%,{rng.integers(45, 101)}%)")
         pen.line((points * FINER).ravel().tolist(), ink, int(rng.uniform(1, 4) * FINER), joint="curve")
     return picture.reduce(FINER).filter(ImageFilter.GaussianBlur(max(0, rng.uniform(-0.3, 0.9))))
+
+
+def halftone(side: int, channels: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """A ramp or a plain tone, dithered between two colours. At half tone it is a chequerboard."""
+    rows, columns = (np.indices((side, side)) + rng.integers(8, size=(2, 1, 1))) // rng.choice((1, 1, 1, 2, 3))
+    order = 4 * BAYER[rows % 2, columns % 2] + BAYER[rows // 2 % 2, columns // 2 % 2]
+    tone = np.linspace(*rng.random(2), side) if rng.random() < 0.4 else 0.5
+    colours = np.array([_colour(rng, 0), _colour(rng, 255)], np.uint8)
+    return to_float(with_channels(colours[(order + 0.5 < 16 * tone).astype(int)], channels))
 
 
 def drawing(side: int, channels: int, rng: np.random.Generator) -> NDArray[np.float32]:

@@ -49,7 +49,7 @@ def unknown(clean: Pixels, quality: int, rng: np.random.Generator) -> Pixels:
     if kind == "clean":
         return clean
     if kind == "WebP":
-        return as_webp(clean, int(rng.integers(np.clip(quality, 20, 90), 91)))
+        return as_webp(clean, int(rng.integers(np.clip(quality, 30, BEST), BEST + 1)))
     if kind == "twice":
         clean = at_random(clean, rng, max(quality, 30))
     return at_random(clean, rng, max(quality, 88) if kind == "fine" else quality)
