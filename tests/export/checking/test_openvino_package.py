@@ -56,6 +56,19 @@ def test_where_it_was_not_measured_it_runs_only_by_name(first_on_openvino):
     assert [load(path, backend=name, strict=True).backend for name in ("auto", "openvino")] == ["cpu", "openvino"]
 
 
+@pytest.mark.parametrize(("agreement", "expected"), [(50, "any fixed any fixed"), (999, "any fixed any")])
+def test_a_size_that_goes_on_is_compiled_for_if_that_gives_the_same(
+    first_on_openvino, monkeypatch, agreement, expected
+):
+    kinds, real = [], openvino_package.compiled
+    monkeypatch.setattr(openvino_package, "compiled", lambda *x: kinds.append("fixed" if x[3:] else "any") or real(*x))
+    monkeypatch.setattr(openvino_package, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(openvino_package, "AGREEMENT_DB", agreement)
+    engine, usual = (load(first_on_openvino, backend=x, precision="fp32", strict=True) for x in ("auto", "cpu"))
+    assert min(psnr(engine(image), usual(image)) for image in (IMAGE, 1 - IMAGE, IMAGE[:9], 1 - IMAGE[:9])) >= 80
+    assert kinds == expected.split()
+
+
 def test_a_run_can_be_cancelled_and_the_engine_used_again(first_on_openvino, monkeypatch):
     engine, cancel, heed = load(first_on_openvino), threading.Event(), openvino_package.heed_cancelling
     before = engine(IMAGE)

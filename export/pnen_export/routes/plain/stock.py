@@ -67,8 +67,12 @@ def stock_graph(module: nn.Module, shape: tuple[int, ...], settings: Mapping[str
         raise PnenError(f"PyTorch's exporter fails: {first_line(error)}") from error
     assert program
     model = program.model_proto
+    empty = {tensor.name for tensor in model.graph.initializer if 0 in tensor.dims}
     for graph in graphs_in(model.graph):
         for node in graph.node:
+            if node.op_type == "ScatterND" and node.input[2] in empty:  # as in Swin's masks; OpenVINO refuses it
+                node.op_type = "Identity"
+                del node.input[1:], node.attribute[:]
             del node.metadata_props[:]  # tracebacks, with the paths of this machine
     model.graph.initializer.extend(
         numpy_helper.from_array(np.array([value], np.float32), SETTING + name) for name, value in settings.items()

@@ -64,6 +64,7 @@ static bool package_serves(const Job *job) {
 static pnen_status open_on_package(const Job *job, Backend *backend) {
     Bytes graph;
     TRY(read_graph(job->manifest, &job->variant->graph, job->folder, &graph));
+    backend->one_shape = true;
     const pnen_status status = open_hosted(job, NULL, graph, backend);
     free_bytes(graph);
     return status;
