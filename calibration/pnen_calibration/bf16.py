@@ -9,13 +9,11 @@ from pnen_runtime.exports.spec import INPUT
 
 from .layers import LayerGraph
 from .samples import CONTRASTS, Run, Samples, Trial, fainter
-from .search import MARGIN_DB, Judge, keep_what_passes
+from .search import MARGIN_DB, NEAR_MISS_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
 IMAGE_CHANNELS = 4
 """As in runtime/c/kernels/onnxruntime/conv_nodes.c."""
-NEAR_MISS_DB = 10.0
-"""Further below its gate, BF16 would keep too few layers to be worth the search."""
 PATTERN_MARGIN_DB = 2.0
 """The patterns are few and small, and others do a little worse."""
 

@@ -7,7 +7,7 @@ import torch
 
 from .layers import Layer
 from .ranges import Range
-from .search import Judge, keep_what_passes
+from .search import NEAR_MISS_DB, Judge, keep_what_passes
 from .simulation import Precisions
 
 log = logging.getLogger("pnen")
@@ -33,13 +33,25 @@ def choose_fp16(judge: Judge, ranges: dict[str, Range], min_psnr: float) -> tupl
     return Precisions(half=frozenset(kept)), score
 
 
-def score_with_half_sums(judge: Judge, precisions: Precisions) -> float:
-    """The worst PSNR on WebGPU: that with FP32 sums, less what FP16 sums cost on the worst sample."""
+def choose_for_half_sums(judge: Judge, precisions: Precisions, min_psnr: float) -> tuple[Precisions, float]:
+    """For WebGPU: `precisions`, or after a near miss fewer of its layers if those pass; and the worst PSNR."""
+    score, narrow, probe = _with_half_sums(judge, precisions)
+    if not min_psnr - NEAR_MISS_DB < score < min_psnr:
+        return precisions, score
+    layers = [name for name in judge.graph.layers if name in precisions.half]
+    kept, _ = keep_what_passes(
+        probe, layers, lambda names: Precisions(frozenset(names), half_sums=True), min_psnr + narrow - score
+    )
+    better = _with_half_sums(judge, fewer := Precisions(frozenset(kept)))[0]
+    return (fewer, better) if better >= min_psnr else (precisions, score)
+
+
+def _with_half_sums(judge: Judge, precisions: Precisions) -> tuple[float, float, Judge]:
+    """The worst PSNR with FP32 sums, less what FP16 sums cost on a part of that sample; the part's PSNR; its judge."""
     score, sample = judge.worst(precisions)
-    trial = judge.trials[sample]
-    probe = Judge(judge.graph, {sample: trial.middle(SUMS_PROBE)})
+    probe = Judge(judge.graph, {sample: judge.trials[sample].middle(SUMS_PROBE)})
     wide, narrow = (probe.worst(replace(precisions, half_sums=half_sums))[0] for half_sums in (False, True))
-    return score - (wide - narrow) if narrow < wide else score
+    return score - (wide - narrow) if narrow < wide else score, narrow, probe
 
 
 def _risk(layer: Layer, ranges: dict[str, Range]) -> str | None:

@@ -15,6 +15,8 @@ from .simulation import Precisions, simulate
 
 MARGIN_DB = 1.0
 """The search aims this far above the gate, since a real back end rounds a little differently."""
+NEAR_MISS_DB = 10.0
+"""Further below its gate, a precision that comes unasked would keep too few layers to be worth the search."""
 PROBE = 96
 """Layers are ranked on this much of the worst sample."""
 MOST_WORK = 1e13

@@ -1,4 +1,5 @@
 import logging
+from itertools import pairwise
 
 import numpy as np
 import onnx
@@ -14,6 +15,7 @@ from pnen_calibration.ranges import measure_ranges
 from pnen_calibration.samples import Trial, built_in, trials
 from pnen_calibration.search import Judge, keep_what_passes
 from pnen_calibration.simulation import Precisions, simulate
+from pnen_export import export
 from pnen_export.cli.export import main
 from pnen_export.graphs.writer import GraphWriter
 from pnen_export.sources.tracing import trace
@@ -56,6 +58,19 @@ def test_a_healthy_model_is_fp16_throughout_its_body():
     graph = trace(lively())
     precisions, score = choose_fp16(Judge(graph, TRIALS), measure_ranges(graph, TRIALS), 50)
     assert precisions.half == set(graph.body()) and 50 < score < 100
+
+
+def test_webgpu_gets_a_graph_of_its_own_where_fp16_sums_just_miss_the_gate(tmp_path):
+    def fp16_variants(**options):
+        found = read_manifest(export(module, tmp_path / "a", fp16=True, builder="none", **options)).variants
+        return [next(v for v in found if (v.backend, v.precision) == (x, "fp16")) for x in ("tensorrt", "webgpu")]
+
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(*(torch.nn.Conv2d(a, b, 3, padding=1) for a, b in pairwise((3, 4, 64, 4, 3))))
+    on_tensor_cores, shared = fp16_variants()
+    unchanged, own = fp16_variants(min_psnr=(gate := shared.check.simulated_psnr + 2))
+    assert shared.graph == on_tensor_cores.graph == unchanged.graph and own.graph.name == "a.fp16-sums.onnx"
+    assert own.check.trusted and own.check.simulated_psnr >= gate
 
 
 def test_a_checkpoint_that_overflows_plain_fp16_is_rescued(tmp_path, capsys):

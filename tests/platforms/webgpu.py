@@ -53,7 +53,8 @@ def scores(model, task, engine, kept=()):
 @pytest.mark.parametrize("name", shipped_names())
 def test_a_shipped_model_passes_the_fp16_gate_as_simulated(name):
     checkpoint, engine = read_checkpoint(name), load(name, backend="webgpu", precision="fp16", strict=True)
-    kept = read_manifest(FOLDER / name / f"{name}.json").about["kept_in_fp32"]["fp16"]
+    kept = read_manifest(FOLDER / name / f"{name}.json").about["kept_in_fp32"]
+    kept = kept.get("fp16-sums", kept["fp16"])
     real, half_sums, full_sums = scores(checkpoint.model, checkpoint.task, engine, kept)
     print(f"\n{name}: {real:.1f} dB; simulated {half_sums:.1f} with FP16 sums, {full_sums:.1f} with FP32 sums")
     assert real >= 50 and real == pytest.approx(half_sums, abs=AGREEMENT_DB)

@@ -31,6 +31,7 @@ VARIANTS = (
     # The CPU provider computes these in FP32, so they are no faster. Running them checks the graphs themselves.
     ("cpu", "fp16", ".fp16", False),
     ("cpu", "fp16", ".fp16-fused", False),
+    ("cpu", "fp16", ".fp16-sums", False),
     ("cpu", "int8", ".int8-fp32", False),
     ("cpu", "int8", ".int8", False),
 )
@@ -83,4 +84,5 @@ def write_variants(
             memory = draft.bytes_per_pixel.get(backend) or round(draft.bytes_per_pixel["cpu"] * OPENVINO_FACTOR)
             variants.append(Variant(backend, precision, files[draft], memory, auto, draft.kernels, check))
     manifest = Manifest(spec, files[drafts.graphs[""]], tuple(dict.fromkeys(variants)))
-    return with_webgpu(manifest, drafts.simulated.get("fp16 sums"))
+    own = drafts.graphs.get(".fp16-sums")
+    return with_webgpu(manifest, drafts.simulated.get("fp16-sums"), own and files[own])

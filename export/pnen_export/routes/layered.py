@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pnen_calibration import bf16
 from pnen_calibration.context import measure_context
-from pnen_calibration.fp16 import choose_fp16, score_with_half_sums
+from pnen_calibration.fp16 import choose_for_half_sums, choose_fp16
 from pnen_calibration.int8 import choose_int8
 from pnen_calibration.layers import Layer, LayerGraph
 from pnen_calibration.layers.geometry import alignment, reach
@@ -51,6 +51,7 @@ GRAPHS = {
     ".kernels": ("fp32", "kernels"),
     ".fp16": ("fp16", "sdpa"),
     ".fp16-fused": ("fp16", "mha"),
+    ".fp16-sums": ("fp16-sums", "sdpa"),
     ".int8": ("int8", "sdpa"),
     ".int8-fp32": ("int8", "sdpa"),  # FP32 between the convolutions: the casts of FP16 cost OpenVINO a third more time
 }
@@ -158,7 +159,9 @@ class LayeredRoute:
                 "cuda": bytes_per_pixel(graph, "mha" if form == "kernels" else form, half),
                 "tensorrt": plan_bytes_per_pixel(graph, half),
             }
-            drafts[key] = Draft(precision, self._writers[key].model, memory, kernels=form == "kernels")
+            drafts[key] = Draft(
+                precision.removesuffix("-sums"), self._writers[key].model, memory, kernels=form == "kernels"
+            )
         learned = [name for name in graph.body() if graph.layers[name].learned]
         kept = {
             name: [layer for layer in learned if layer not in {*p.half, *p.int8}]
@@ -199,13 +202,14 @@ def _calibrate(
         half, score = choose_fp16(judge, widest, limits["fp16"])
     if request.fp16:
         reduced["fp16"], simulated["fp16"] = half, score
-        simulated["fp16 sums"] = score_with_half_sums(judge, half)
+        fewer, simulated["fp16-sums"] = choose_for_half_sums(judge, half, limits["fp16"])
+        reduced |= {"fp16-sums": fewer} if fewer != half else {}
     if request.int8:
         if score < limits["int8"] + ROOM_FOR_INT8_DB:
             half, _ = choose_fp16(judge, widest, limits["int8"] + ROOM_FOR_INT8_DB)
         ranges = measure_ranges(graph, judge.trials)
         reduced["int8"], simulated["int8"] = choose_int8(judge, ranges, request.calibration, limits["int8"], half)
-    for name in sorted(reduced.keys() - {"fp32"}):
+    for name in sorted(reduced.keys() & {"fp16", "int8"}):
         if simulated[name] < limits[name]:
             image = judge.trials[judge.worst(reduced[name])[1]].image
             expected, found = (divergence.simulated(graph, image, precisions) for precisions in (FP32, reduced[name]))
