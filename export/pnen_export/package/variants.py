@@ -84,5 +84,5 @@ def write_variants(
             memory = draft.bytes_per_pixel.get(backend) or round(draft.bytes_per_pixel["cpu"] * OPENVINO_FACTOR)
             variants.append(Variant(backend, precision, files[draft], memory, auto, draft.kernels, check))
     manifest = Manifest(spec, files[drafts.graphs[""]], tuple(dict.fromkeys(variants)))
-    own = drafts.graphs.get(".fp16-sums")
-    return with_webgpu(manifest, drafts.simulated.get("fp16-sums"), own and files[own])
+    own = files[drafts.graphs[".fp16-sums"]] if ".fp16-sums" in drafts.graphs else None
+    return with_webgpu(manifest, drafts.simulated.get("fp16-sums"), own)
