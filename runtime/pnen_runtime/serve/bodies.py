@@ -35,8 +35,8 @@ async def read_body(request: Request, hold: Callable[[int], None]) -> Body:
         return Body(whole.getvalue())
     try:
         form = await _FormParser(request.headers, pieces, max_files=1, max_fields=16).parse()
-    except MultiPartException as error:
-        raise HTTPException(400, f"the form cannot be read: {error.message}") from error
+    except (MultiPartException, ValueError) as error:
+        raise HTTPException(400, f"the form cannot be read: {getattr(error, 'message', error)}") from error
     fields = {name: value for name, value in form.multi_items() if isinstance(value, str)}
     for _, value in form.multi_items():
         if not isinstance(value, str):

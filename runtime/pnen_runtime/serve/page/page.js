@@ -55,7 +55,8 @@ async function decoded(file, signal, converted = false) {
 
 function chain() {
   const first = models[$("options").elements.model.value];
-  return $("then").value ? [first, models[$("then").value]] : [first];
+  $("then").disabled = first.name.includes(","); // a chain that was given at the start is served only as it is
+  return $("then").value && !$("then").disabled ? [first, models[$("then").value]] : [first];
 }
 
 function options() {
