@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -23,6 +24,17 @@ PATIENCE_MS = 40
 WORTH_COMPILING = 8
 """A transformer gains a fifth at a fixed shape. That repays a compilation after so many times the first one's time."""
 AGREEMENT_DB = 50
+_impatient = ContextVar("impatient", default=False)
+
+
+@contextmanager
+def as_in_a_long_job() -> Iterator[None]:
+    """For timing: what is opened meanwhile is compiled for each size after its first run."""
+    token = _impatient.set(True)
+    try:
+        yield
+    finally:
+        _impatient.reset(token)
 
 
 @cache
@@ -88,7 +100,7 @@ class GraphRunner:
     def __init__(self, graph: bytes, precision: str, threads: int) -> None:
         self._compile, start = partial(compiled, graph, precision, threads), time.perf_counter()
         self._request = self._compile()
-        self._long_enough = WORTH_COMPILING * (time.perf_counter() - start)
+        self._long_enough = 0.0 if _impatient.get() else WORTH_COMPILING * (time.perf_counter() - start)
         self._shape: tuple[int, ...] = ()
         self._seconds, self._fixed = 0.0, False  # at that shape
 

@@ -12,6 +12,7 @@ import numpy as np
 from pnen_runtime.backends import Backend, open_variant
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.manifest import PASSED, Manifest, Variant
+from pnen_runtime.openvino_package import as_in_a_long_job
 
 log = logging.getLogger("pnen")
 
@@ -33,9 +34,10 @@ def _seconds(backend: Backend, channels: int, side: int) -> float:
 def race(variants: list[Variant], manifest: Manifest, folder: Path) -> dict[Variant, float]:
     """The best time of each. They take turns, so that a busy machine slows them all alike."""
     spec = manifest.model
-    with ExitStack() as stack:
+    with ExitStack() as stack, as_in_a_long_job():
         backends = {v: stack.enter_context(closing(open_variant(v, manifest, folder))) for v in variants}
-        first, sides = backends[variants[0]], [min(side, spec.max_side or side) for side in SIDES]
+        first = backends[min(variants, key=lambda variant: variant.backend != "cpu")]  # which compiles nothing
+        sides = [min(side, spec.max_side or side) for side in SIDES]
         side = next((side for side in sides if _seconds(first, spec.input_channels, side) > LONG_ENOUGH), sides[-1])
         times = dict.fromkeys(variants, math.inf)
         for variant in variants * ROUNDS:

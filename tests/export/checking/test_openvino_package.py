@@ -62,9 +62,9 @@ def test_a_size_that_goes_on_is_compiled_for_if_that_gives_the_same(
 ):
     kinds, real = [], openvino_package.compiled
     monkeypatch.setattr(openvino_package, "compiled", lambda *x: kinds.append("fixed" if x[3:] else "any") or real(*x))
-    monkeypatch.setattr(openvino_package, "WORTH_COMPILING", 0)
     monkeypatch.setattr(openvino_package, "AGREEMENT_DB", agreement)
-    engine, usual = (load(first_on_openvino, backend=x, precision="fp32", strict=True) for x in ("auto", "cpu"))
+    with openvino_package.as_in_a_long_job():
+        engine, usual = (load(first_on_openvino, backend=x, precision="fp32", strict=True) for x in ("auto", "cpu"))
     assert min(psnr(engine(image), usual(image)) for image in (IMAGE, 1 - IMAGE, IMAGE[:9], 1 - IMAGE[:9])) >= 80
     assert kinds == expected.split()
 
