@@ -166,8 +166,8 @@ def test_a_transposed_convolution_is_a_convolution_and_a_shuffle(stride, kernel,
     image = torch.rand(1, 4, 9, 11)
     recorder = Recorder(image.shape)
     with torch.no_grad():
-        expected = recorder.watch(up, image)
-        layers = fit([leading_to(recorder.result(expected), recorder.steps)], 1)
+        expected, last = up(image), recorder.result(recorder.watch(up, image))
+        layers = fit([leading_to(last, recorder.steps)], 1)
     torch.testing.assert_close(LayerGraph(layers, stride, SizeRule()).run(image), expected)
 
 

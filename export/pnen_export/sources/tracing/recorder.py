@@ -1,7 +1,7 @@
 """Running a module on an image, and noting each operation that the image passes through.
 
-The module really runs, so its Python may do anything. What it computes without the image, such as a normalised weight,
-is simply a constant.
+The module really runs, bar its convolutions of the image, so its Python may do anything. What it computes without the
+image, such as a normalised weight, is simply a constant.
 """
 
 import os
@@ -157,6 +157,7 @@ class Recorder:
         else:
             given = dict(zip((x.name for x in function._schema.arguments), arguments, strict=False)) | keywords
             values = [given.get(x.name, x.default_value) for x in function._schema.arguments if not x.is_out]
+            run = partial(_unconvolved, function, *values) if name == "convolution" else run
             result = self._record(partial(self._lower, name, values, followed), run)
             if name in LOWERINGS:
                 return result
@@ -217,6 +218,13 @@ class Recorder:
             )
             self.memory.spoil(other, why)
         return result
+
+
+def _unconvolved(convolve: Callable[..., Tensor], batch: Tensor, *others: Any) -> Tensor:
+    """A stand-in for the result. Its values would take most of the time, and only the operations count."""
+    shape = len(batch), *convolve(batch[:0], *others).shape[1:]
+    layout = torch.channels_last if len(shape) == 4 and batch.stride(1) == 1 else torch.contiguous_format
+    return torch.empty(shape, dtype=batch.dtype, memory_format=layout).fill_(0.5)
 
 
 class _Calls(TorchFunctionMode):
