@@ -37,7 +37,7 @@ def no_tensorrt():
 
 
 @pytest.fixture
-def retrained(export_copy):
+def retrained(export_copy, few_samples):
     """The folder's content, once `tiny.pt` has other weights than its export, and no strength to slow its gate."""
     save_checkpoint(lively(seed=1), "tiny.pt")
     return contents(export_copy)

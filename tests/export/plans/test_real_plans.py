@@ -38,7 +38,7 @@ def machine(monkeypatch):
 
 
 @pytest.fixture
-def small(elsewhere):
+def small(elsewhere, few_samples):
     """A `tiny.pt` that builds in a fraction of the time, for tests that are not about what a plan holds."""
     save_checkpoint(lively("unet-pnb", block="none"), "tiny.pt")
 

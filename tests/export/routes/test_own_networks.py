@@ -59,7 +59,7 @@ def test_tiles_of_a_network_with_a_long_reach_match_the_whole():
     assert tiles[0] > 2 and psnr(result, in_pytorch(module, image)) >= 100
 
 
-def test_sizes_and_the_attention_can_be_told():
+def test_sizes_and_the_attention_can_be_told(few_samples):
     module = nn.Sequential(block(3))
     spec = read_manifest(export(module, "told", multiple=16, context=40)).model
     assert (spec.align, spec.context) == (16, 48)
@@ -157,7 +157,7 @@ def test_an_image_on_which_the_module_blows_up_is_left_out_of_the_gate(caplog):
 
 
 @pytest.mark.parametrize(("times", "kernels_first"), [((1, 2), True), ((1.05, 1), True), ((2, 1), False)])
-def test_the_kernels_keep_their_place_unless_a_race_finds_them_slower(monkeypatch, times, kernels_first):
+def test_the_kernels_keep_their_place_unless_a_race_finds_them_slower(few_samples, monkeypatch, times, kernels_first):
     monkeypatch.setattr(ordering, "race", lambda variants, *_: {v: times[not v.kernels] for v in variants})
     depthwise = nn.Sequential(conv(3, 8), *(conv(8, 8, groups=8) for _ in range(4)), conv(8, 3))
     for module, expected in ((depthwise, kernels_first), (Compact(), True)):  # the second is all but wholly fused
