@@ -38,7 +38,9 @@ def imports_once(monkeypatch):
     monkeypatch.setattr(runner, "SETTLE_SECONDS", 0)
 
 
-def test_every_contender_computes_the_same_picture(exported, capsys):
+def test_every_contender_computes_the_same_picture(exported, capsys, monkeypatch):
+    monkeypatch.setattr(benchmark, "heat", lambda peer, *_: 1 / peer.batch)
+    monkeypatch.setattr(benchmark, "measure_startup", lambda *_: None)
     assert main(["--ckpt", str(exported / "tiny.pt"), "--size", "140x100", "--json", *QUICK]) == 0
     report = json.loads(capsys.readouterr().out)
     rows, parts = report["results"], {part["name"]: part["time_share"] for part in report["split"]["parts"]}

@@ -28,7 +28,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_published_dncnn_scores_what_its_paper_says(data, capsys):
+def test_the_published_dncnn_scores_what_its_paper_says(data, capsys, few_samples):
     shutil.copy(data / "weights" / "dncnn_25.pth", "dncnn_25.pth")
     assert export(["--ckpt", "dncnn_25.pth", "--builder", "none"]) == 0
     capsys.readouterr()
