@@ -11,7 +11,7 @@ BUILT_FROM := pyproject.toml hatch_build.py $(shell find runtime/c -type f)
 PACKAGED := $(BUILT_FROM) README.md $(shell find */pnen_* -type f -not -path '*/__pycache__/*' -not -path '*/lib/*')
 VERSION := $(shell cut -d '"' -f 2 runtime/pnen_runtime/version.py)
 WHEELS := $(patsubst %,dist/pnen-$(VERSION)-py3-none-%.whl,manylinux_2_28_x86_64 manylinux_2_28_aarch64 win_amd64)
-SUITES := test-linux test-arm test-windows test-macos test-newest test-webgpu
+SUITES := test-linux test-arm test-windows test-macos test-zig test-newest test-webgpu
 
 .PHONY: demo test test-networks lint test-gpu wheels $(SUITES) clean
 

@@ -66,7 +66,7 @@ def build(source: Path, scratch: Path, destination: Path, toolchain: Path | None
         command, pipes = ["cmake", *map(str, arguments)], {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         done = subprocess.run(command, env=os.environ | environment, errors="replace", **pipes)  # type: ignore[call-overload]
         if done.returncode:
-            cause = re.search(r"(?im)^.*(\berror\b|undefined).*(\n.*){0,12}", done.stdout)
+            cause = re.search(r"(?im)^.*(\berror[: ]|undefined).*(\n.*){0,40}", done.stdout)
             raise RuntimeError(
                 f"libpnen, which pnen runs on, does not build:\n{cause[0] if cause else done.stdout[-2000:]}"
             )

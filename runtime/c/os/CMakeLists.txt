@@ -7,8 +7,8 @@ set_target_properties(pnen_os PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidde
 if(WIN32)
   target_sources(pnen_os PRIVATE windows.c)
   # C99's printf, and no library of the compiler's to ship.
-  target_compile_definitions(pnen_os PUBLIC __USE_MINGW_ANSI_STDIO=1 PRIVATE _WIN32_WINNT=0x0A00)
-  target_link_options(pnen_os INTERFACE -static)
+  target_compile_definitions(pnen_os PUBLIC __USE_MINGW_ANSI_STDIO=1 PRIVATE _WIN32_WINNT=0x0a00)
+  target_link_options(pnen_os INTERFACE $<$<C_COMPILER_ID:GNU>:-static>)
   # GCC aligns Windows's stack to 16 bytes only, and yet spills wider vectors with aligned moves (its bug 54412).
   target_compile_options(pnen_os INTERFACE $<$<C_COMPILER_ID:GNU>:-Wa,-muse-unaligned-vector-move>)
 elseif(APPLE)

@@ -1,5 +1,8 @@
 # zig's Clang, for a machine without a compiler. PNEN_ZIG is the program, and PNEN_ZIG_TARGET such as aarch64-macos.
-set(CMAKE_C_COMPILER "$ENV{PNEN_ZIG}" cc -target $ENV{PNEN_ZIG_TARGET} -mcpu=baseline -g0)
+# For Windows, zig builds its C library anew for each set of flags that it links with, in minutes. So CMake's first
+# program has the optimisation of the last, and its checks do not link.
+set(CMAKE_C_COMPILER "$ENV{PNEN_ZIG}" cc -target $ENV{PNEN_ZIG_TARGET} -mcpu=baseline -g0 -O3)
+set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
 set(CMAKE_AR "$ENV{PNEN_ZIG}" CACHE FILEPATH "")
 set(CMAKE_RC_COMPILER "$ENV{PNEN_ZIG}" CACHE FILEPATH "") # CMake wants one on Windows, and nothing uses it
 set(CMAKE_USER_MAKE_RULES_OVERRIDE_C "${CMAKE_CURRENT_LIST_DIR}/zig-rules.cmake")
