@@ -21,7 +21,7 @@ from pnen_runtime.pixels.metrics import psnr
 from pnen_runtime.pixels.resize import bicubic
 from pnen_training.checkpoint import read_checkpoint
 from pnen_training.data import jpeg
-from pnen_training.data.noise import blur, camera, gaussian
+from pnen_training.data.noise import blur, camera, gaussian, grain
 from pnen_training.data.shrinking import resized
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_batch, run_model
@@ -48,7 +48,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 
 SCORES = {
     "dejpeg": 31.12,
-    "denoise": 32.96,
+    "denoise": 32.87,
     "denoise-video": 31.53,
     "denoise30": 30.89,
     "denoise50": 28.47,
@@ -128,8 +128,8 @@ def test_denoise_takes_off_more_at_each_higher_strength(spoil, top, left):
 
 def test_denoise_at_strength_4_removes_grain_and_blotches_that_1_leaves():
     clean, rng = PHOTO[150:278, 250:378], np.random.default_rng(0)
-    grain, blotches = (blur(rng.standard_normal((128, 128, n), np.float32), width) for n, width in ((1, 2), (3, 5)))
-    noisy = gaussian(clean + (grain / grain.std() + blotches / blotches.std()) * np.float32(4 / 255), 3, rng)
+    grey, blotches = (blur(rng.standard_normal((128, 128, n), np.float32), width) for n, width in ((1, 2), (3, 5)))
+    noisy = gaussian(clean + (grey / grey.std() + blotches / blotches.std()) * np.float32(4 / 255), 3, rng)
     engine = pnen_runtime.load("denoise")
     assert psnr(engine(noisy, strength=4), clean) > psnr(engine(noisy), clean) + 1
 
@@ -147,6 +147,12 @@ def test_tiles_of_two_passes_match_the_whole_image():
 def test_denoise_needs_no_setting(sigma, least, channels):
     clean = photo(Task("l0"), channels)[100:292, 200:456]
     assert psnr(pnen_runtime.load("denoise")(gaussian(clean, sigma, np.random.default_rng(0))), clean) >= least
+
+
+def test_denoise_takes_off_coarse_grey_grain():
+    clean = PHOTO[150:278, 250:378]
+    grainy = grain(clean, 10, 1, np.random.default_rng(0))
+    assert psnr(pnen_runtime.load("denoise")(grainy), clean) > psnr(grainy, clean) + 3
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
@@ -173,6 +179,14 @@ def test_enlarging_a_jpeg_beats_lanczos(scale):
     small = jpeg.saved(resized(large, 192 // scale, 256 // scale, Image.Resampling.BOX), 75)
     lanczos = resized(small, 192, 256, Image.Resampling.LANCZOS)
     assert psnr(pnen_runtime.load(f"enlarge{scale}")(small), large) > psnr(lanczos, large) + 0.7
+
+
+@pytest.mark.parametrize("scale", [2])
+def test_enlarging_sharpens_a_blurred_jpeg(scale):
+    large = PHOTO[100:292, 200:456]
+    small = jpeg.saved(resized(blur(large, scale), 192 // scale, 256 // scale, Image.Resampling.BOX), 75)
+    lanczos = resized(small, 192, 256, Image.Resampling.LANCZOS)
+    assert psnr(pnen_runtime.load(f"enlarge{scale}")(small), large) > psnr(lanczos, large) + 1.5
 
 
 def in_tiles(image, least):
