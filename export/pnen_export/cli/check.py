@@ -1,6 +1,7 @@
 """What `pnen-info --check` prints."""
 
 import json
+import logging
 import platform
 import sys
 from dataclasses import asdict
@@ -18,6 +19,7 @@ _ROW = "{:14} {:9} {:10} {:>6} {:>5} {:>15}  {}"
 def report_checkup(source: str | None, as_json: bool) -> int:
     """Returns the exit status: 1 if a variant is below its gate, or a back end is installed and does not start."""
     states, findings = backend_states(), []
+    console.log.setLevel(logging.WARNING)  # the table says what runs
     if not as_json:
         print(table([[name, "yes" if state.works else "no", state.description] for name, state in states.items()]))
         print("\n" + _ROW.format("model", "back end", "precision", "PSNR", "gate", "1080p frames/s", "").rstrip())

@@ -31,32 +31,46 @@ APART void transform_tiles(const conv_job *job, const tile *tiles, ptrdiff_t cou
     }
 }
 
-/* One point's products for ROWS tiles and a strip of outputs. `vectors` must be a constant. */
-INLINE void multiply_point(int vectors, ptrdiff_t inputs, const float *a, const float *b, float *c) {
+/* One point's products for up to ROWS tiles and a strip of outputs. `rows` and `vectors` must be constants: the
+ * compiler drops the sums that are not stored. */
+INLINE void multiply_point(int rows, int vectors, ptrdiff_t inputs, const float *a, const float *b, float *c) {
     vec sums[MOST_VECTORS][ROWS];
     for (int i = 0; i < ROWS; i++)
         for (int j = 0; j < vectors; j++) sums[j][i] = (vec){0};
     for (const float *end = a + inputs / LANES * SLOTS; a < end; a += SLOTS, b += WORDS * vectors * LANES)
         add_products(vectors, sums, a, b);
     order_sums(vectors, sums);
-    for (int i = 0; i < ROWS; i++)
+    for (int i = 0; i < rows; i++)
         for (int j = 0; j < vectors; j++) VEC(c + j * SLOTS + i * LANES) = sums[j][i];
 }
 
-APART void multiply_points(const conv_layer *l, ptrdiff_t count, float *buffer, fetch_rows *wanted, int tensors) {
+/* For the tiles from `first` to `end`, `rows` at a time. */
+INLINE void multiply_tiles(int rows, const conv_layer *l, ptrdiff_t first, ptrdiff_t end, float *buffer,
+                           fetch_rows *wanted, int tensors) {
     const ptrdiff_t inputs = round_up(l->inputs, LANES), padded = round_up(l->outputs, PADDING),
                     depth = inputs / PACKED;
     const float *filters = l->packed + padded;
     for (int p = 0, next = 0; p < POINTS; p++, buffer += SLOT, next = next + 1 < tensors ? next + 1 : 0) {
-        fetch_some(wanted + next);
+        if (rows == ROWS) fetch_some(wanted + next);
         for (ptrdiff_t o = 0; o < padded; o += STRIP) {
             UNROLLED for (int known = PADDING; known <= STRIP; known += PADDING) {
-                for (ptrdiff_t t = 0; smaller(STRIP, padded - o) == known && t < count; t += ROWS)
-                    multiply_point(known / LANES, inputs, buffer + SLOT + t * WORDS,
+                for (ptrdiff_t t = first; smaller(STRIP, padded - o) == known && t < end; t += rows)
+                    multiply_point(rows, known / LANES, inputs, buffer + SLOT + t * WORDS,
                                    filters + (o * POINTS + p * known) * depth, buffer + o / LANES * SLOTS + t * LANES);
             }
         }
     }
+}
+
+APART void multiply_points(const conv_layer *l, ptrdiff_t count, float *buffer, fetch_rows *wanted, int tensors) {
+    multiply_tiles(ROWS, l, 0, count, buffer, wanted, tensors);
+}
+
+/* A narrow picture has few tiles in a row, so whole groups of ROWS would waste up to a third of the products. This
+ * must come first, since the other tiles' products may replace these tiles' inputs. */
+enum { FEW_ROWS = 4 };
+APART void multiply_last_points(const conv_layer *l, ptrdiff_t first, ptrdiff_t end, float *buffer) {
+    multiply_tiles(FEW_ROWS, l, first, end, buffer, NULL, 1);
 }
 
 /* For a layer that shuffles by 2 into planes, where each pair of lanes is two pixels side by side. */
@@ -115,7 +129,9 @@ static void winograd_block(const conv_job *job, ptrdiff_t block, ptrdiff_t next,
     tile tiles[TILES] = {tile_at(&g, block * TILES)};
     for (ptrdiff_t t = 1; t < TILES; t++)
         tiles[t] = t < count ? next_tile(&g, tiles[t - 1], block * TILES + t) : tiles[t - 1];
-    transform_tiles(job, tiles, round_up(count, ROWS), buffer, buffer + buffer_floats(l));
+    const ptrdiff_t covered = count < FEW_ROWS ? FEW_ROWS : round_up(count, 2); /* by groups of the two sizes */
+    const ptrdiff_t few = covered % ROWS == 2 ? 2 * FEW_ROWS : covered % ROWS;
+    transform_tiles(job, tiles, covered, buffer, buffer + buffer_floats(l));
 
     /* What this block's output transform and the next block's input transform will touch, unless a row ends. */
     const tile coming = tile_at(&g, (next < 0 ? block : next) * TILES);
@@ -131,7 +147,8 @@ static void winograd_block(const conv_job *job, ptrdiff_t block, ptrdiff_t next,
     }
     wanted[tensors - 2] = rows_to_fetch(in_place ? job->y : NULL, written * out, run * out, row * out, turns);
     wanted[tensors - 1] = rows_to_fetch(in_place ? job->residual : NULL, written * out, run * out, row * out, turns);
-    multiply_points(l, count, buffer, wanted, tensors);
+    if (few) multiply_last_points(l, covered - few, covered, buffer);
+    if (few < covered) multiply_points(l, covered - few, buffer, wanted, tensors);
     for (ptrdiff_t t = 0; t < count; t++) finish_tile(job, tiles[t], buffer + t * LANES);
 }
 
