@@ -9,8 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from pnen_runtime import load
 from pnen_runtime.exports.shipped import PHOTO
 from pnen_runtime.pixels.conversion import from_float, to_float
-from pnen_training.data import jpeg
-from pnen_training.data.noise import camera
+from pnen_training.data import footage, jpeg
+from pnen_training.data.noise import Pixels, camera, grain
 
 WIDTH, HEIGHT, GAP = 300, 200, 4
 
@@ -28,7 +28,21 @@ def panels() -> dict[str, NDArray[np.uint8]]:
         enlarged = {f"a JPEG of 1/{scale} the size": small.repeat(scale, 0).repeat(scale, 1)}
         enlarged[f"enlarge{scale}"] = load(f"enlarge{scale}")(small)
         found |= {name: image[160:360, 160:460] for name, image in enlarged.items()}
-    return found
+    return found | _clip_panels(to_float(photo))
+
+
+def _clip_panels(photo: Pixels) -> dict[str, NDArray[np.uint8]]:
+    """The last frame of a pan."""
+    clean = np.stack([photo[45 + t :, 120 + 2 * t :][:HEIGHT, :WIDTH] for t in range(16)])
+    rng = np.random.default_rng(0)
+    grainy = footage.stored(np.stack([grain(frame, 12, 0.7, rng) for frame in clean]), "libx264", {"crf": "20"})
+    frames = from_float(grainy, np.dtype(np.uint8))
+    return {
+        "a clip": from_float(clean[-1], frames.dtype),
+        "with grain, as H.264": frames[-1],
+        "denoise on that frame": load("denoise")(frames[-1]),
+        "denoise-video": list(map(load("denoise-video").clip(), frames))[-1],
+    }
 
 
 def _as_jpeg(image: Image.Image, quality: int) -> NDArray[np.uint8]:
@@ -36,7 +50,7 @@ def _as_jpeg(image: Image.Image, quality: int) -> NDArray[np.uint8]:
 
 
 def main() -> None:
-    sheet = Image.new("RGB", (4 * (WIDTH + GAP) - GAP, 3 * (HEIGHT + GAP) - GAP), "white")
+    sheet = Image.new("RGB", (4 * (WIDTH + GAP) - GAP, 4 * (HEIGHT + GAP) - GAP), "white")
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
     for index, (name, panel) in enumerate(panels().items()):
         x, y = index % 4 * (WIDTH + GAP), index // 4 * (HEIGHT + GAP)

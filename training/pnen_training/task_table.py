@@ -103,7 +103,7 @@ TASKS = {
         scored_as="denoise",
         remembers=True,
         recipe=_BLIND | {"stronger_share": 0.03, "flicker_weight": 0.25, "grey_share": 0.06},
-        unet_recipe={"each_patch": True, "early_share": 0.0, "batch": 6},
+        unet_recipe={"trims": True, "each_patch": True, "early_share": 0.0, "batch": 6},
     ),
     "jpeg": TaskKind(
         {"quality": 20}, noise="jpeg:at_quality", scored_on_luma=True, recipe=_RESTORING, unet_recipe={"trims": True}

@@ -49,7 +49,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 SCORES = {
     "dejpeg": 31.12,
     "denoise": 32.87,
-    "denoise-video": 31.53,
+    "denoise-video": 32.86,
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,
@@ -153,6 +153,15 @@ def test_denoise_takes_off_coarse_grey_grain():
     clean = PHOTO[150:278, 250:378]
     grainy = grain(clean, 10, 1, np.random.default_rng(0))
     assert psnr(pnen_runtime.load("denoise")(grainy), clean) > psnr(grainy, clean) + 3
+
+
+def test_denoise_video_beats_denoise_on_a_pan_and_leaves_no_ghost_after_a_cut():
+    """At a size that needs padding, where errors could build up."""
+    clean = [PHOTO[100 + t :, 200 + 2 * t :][:96, :96] for t in range(12)] + [PHOTO[280:376, 450:546]]
+    noisy = gaussian(np.array(clean), 25, np.random.default_rng(0))
+    still, clip = pnen_runtime.load("denoise"), pnen_runtime.load("denoise-video").clip()
+    gains = [psnr(clip(frame), right) - psnr(still(frame), right) for frame, right in zip(noisy, clean, strict=True)]
+    assert min(gains[4:-1]) > 0.5 and min(gains) > -0.5
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

@@ -24,6 +24,13 @@ from .loss import flicker, training_loss
 VALIDATION_FRAMES, CLIPS_A_PICTURE = 10, 2
 
 
+def _size_of(group: int, recipe: Recipe) -> tuple[int, int]:
+    """Most groups are trimmed. A model that has met no padding builds up errors there from frame to frame."""
+    most = min(recipe.most_trimmed, recipe.patch // 2)
+    rows, columns = group % 2 * group, group // 2 % 2 * (GROUPS - group)
+    return recipe.patch - most * rows // GROUPS, recipe.patch - most * columns // GROUPS
+
+
 class ClipLesson(PatchLesson):
     """Each step advances one group of clips by a frame. No gradient goes into the past."""
 
@@ -48,19 +55,22 @@ class ClipLesson(PatchLesson):
             rows.append((clip.source[frame], clip.target[frame], before, clip.remembers[frame]))
         *images, remembers = map(torch.stack, zip(*rows, strict=True))
         images.append(self.states[step % GROUPS] * remembers[:, None, None, None])
-        return tuple(image.contiguous(memory_format=torch.channels_last) for image in images)
+        height, width = _size_of(step % GROUPS, self.patches.recipe)
+        return tuple(image[..., :height, :width].contiguous(memory_format=torch.channels_last) for image in images)
 
     def loss(self, recipe: Recipe, *inputs: Tensor) -> Tensors:
-        source, target, last_target, state = (pad_to_multiple(x, self.model.multiple) for x in inputs)
+        source, state = (pad_to_multiple(x, self.model.multiple) for x in (inputs[0], inputs[3]))
         flow = self.model.flow(source, state[:, :-1])
         with self.autocast():
             result = self.model.aligned_advance(source, state, flow)
+        height, width = inputs[0].shape[2:]
+        result, flow, (_, target, last_target, state) = result[..., :height, :width], flow[..., :height, :width], inputs
         unsteady = recipe.flicker_weight * flicker(result, target, state, last_target, flow)
-        result = result[:, :, : recipe.patch, : recipe.patch]
-        return training_loss([result], inputs[1], recipe, unsteady), state_after(result)
+        return training_loss([result], target, recipe, unsteady), state_after(result)
 
     def keep(self, step: int, *results: Tensor) -> None:
-        self.states[step % GROUPS].copy_(results[0])
+        height, width = results[0].shape[2:]
+        self.states[step % GROUPS, ..., :height, :width].copy_(results[0])
 
     def state(self) -> dict[str, Tensor]:
         return {"clip_states": self.states}
@@ -68,9 +78,13 @@ class ClipLesson(PatchLesson):
     def samples(self, pairs: list[Pair]) -> list[tuple[Pixels, Pixels]]:
         """Short clips, each with its frames one below the other."""
         clips = Clips(replace(self.patches, pairs=pairs))
-        generators = map(np.random.default_rng, range(CLIPS_A_PICTURE * len(pairs)))
-        films = (clips.film(rng, VALIDATION_FRAMES) for rng in generators)
-        return [(np.concatenate(list(noisy)), np.concatenate(list(clean))) for noisy, clean in films]
+        samples = []
+        for seed in range(CLIPS_A_PICTURE * len(pairs)):
+            height, width = _size_of(seed % GROUPS, self.patches.recipe)
+            film = clips.film(np.random.default_rng(seed), VALIDATION_FRAMES)
+            noisy, clean = (np.concatenate(list(frames[:, :height, :width])) for frames in film)
+            samples.append((noisy, clean))
+        return samples
 
     def predict(self, model: Model, source: Pixels) -> Pixels:
         return np.concatenate(list(run_clip(model, np.split(source, VALIDATION_FRAMES))))

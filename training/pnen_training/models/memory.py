@@ -33,10 +33,7 @@ class MemoryUNet(UNet):
 
     def __init__(self, config: MemoryUNetConfig) -> None:
         super().__init__(config)
-        fold, first_level = config.fold, self.encode[0]
-        assert isinstance(first_level, nn.Sequential)
-        if len(first_level) > 1:  # its time pays for the flow
-            del first_level[-1]
+        fold = config.fold
         self.flow, self.warp = Flow(), Warp()
         self.change_entry = nn.Conv2d(config.channels, config.width, 3 * fold, fold, bias=False)
         self.memory_entry = ZeroSumConv(config.channels, config.width, fold)
