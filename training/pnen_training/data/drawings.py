@@ -60,7 +60,7 @@ def halftone(side: int, channels: int, rng: np.random.Generator) -> NDArray[np.f
     """A ramp or a plain tone, dithered between two colours. At half tone it is a chequerboard."""
     rows, columns = (np.indices((side, side)) + rng.integers(8, size=(2, 1, 1))) // rng.choice((1, 1, 1, 2, 3))
     order = 4 * BAYER[rows % 2, columns % 2] + BAYER[rows // 2 % 2, columns // 2 % 2]
-    tone = np.linspace(*rng.random(2), side) if rng.random() < 0.4 else 0.5
+    tone = np.linspace(rng.random(), rng.random(), side) if rng.random() < 0.4 else 0.5
     colours = np.array([_colour(rng, 0), _colour(rng, 255)], np.uint8)
     return to_float(with_channels(colours[(order + 0.5 < 16 * tone).astype(int)], channels))
 
