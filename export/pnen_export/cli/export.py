@@ -96,7 +96,7 @@ def _export(args: Arguments) -> int:
     of_graphs = {name: value for name in _CHANGE_THE_GRAPHS if (value := getattr(args, name))}
     if args.earlier is not None and of_graphs:
         raise UsageError(f"{_CHANGE_THE_GRAPHS[next(iter(of_graphs))]} changes the graphs, so they need --ckpt")
-    from pnen_runtime.cli.report import variant_table
+    from pnen_runtime.cli.report import variant_table, verdict
 
     from ..package.triton import write_repository
     from ..plans import PlanOptions
@@ -126,6 +126,7 @@ def _export(args: Arguments) -> int:
 
             result = export_checkpoint(request)
     print(variant_table(result.checked))
+    print(verdict(result.checked))
     print(f"wrote {result.path} with {', '.join(sorted(file.name for file in result.manifest.files()))}")
     if args.triton:
         print(f"wrote {write_repository(args.triton, result.path, result.manifest, args.triton_on)}")

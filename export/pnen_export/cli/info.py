@@ -117,6 +117,8 @@ def _show_export(export: "Export") -> int:
             file.verified(export.folder)
         except PnenError as error:
             problems.append(str(error))
+    if not problems:
+        print("\nits files are intact")
     for problem in problems:
         console.log.error("error: %s", problem)
     return 1 if problems else 0

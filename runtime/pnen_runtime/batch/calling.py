@@ -18,7 +18,7 @@ from ..processing import Processor
 from .models import Models
 
 _COARSE_JPEG = 30
-_SKIPPED = f"dejpeg was skipped: the enlarger does its job better, but for a JPEG of quality {_COARSE_JPEG} or less"
+_SKIPPED = f"dejpeg was skipped: before an enlarger, it helps only a JPEG of quality {_COARSE_JPEG} or less"
 
 
 class ModelFailed(PnenError):

@@ -25,7 +25,7 @@ engine_flags = stacked(
             help="default: the fastest that passed its gate",
         ),
         _flag("--strict", is_flag=True, help="fail rather than fall back to another file or back end"),
-        _flag("--threads", type=POSITIVE, metavar="N", help="CPU threads for the model (default: all)"),
+        _flag("--threads", type=POSITIVE, metavar="N", help="CPU threads for the model (default: one a core)"),
         _flag("--memory", type=POSITIVE, metavar="MIB", help="the budget that sets the size of tiles (default: 1024)"),
     ]
 )

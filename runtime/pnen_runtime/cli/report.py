@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..exports.manifest import NOT_VALIDATED, Variant
+from ..exports.manifest import NOT_VALIDATED, PASSED, Variant
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -17,7 +17,7 @@ def figure(value: float | None, style: str = ".1f") -> str:
 
 def variant_table(variants: Sequence[Variant]) -> str:
     """What the gate found, in dB; the largest error is in units of the range [0, 1]."""
-    rows = [["back end", "precision", "graph", "gate", "worst", "mean", "max error", "simulated", "result"]]
+    rows = [["back end", "precision", "graph", "gate dB", "worst", "mean", "max error", "simulated", "result"]]
     for variant in variants:
         check = variant.check
         result = f"{check.status}: {check.note}" if check.worst_psnr is None else check.status
@@ -27,3 +27,11 @@ def variant_table(variants: Sequence[Variant]) -> str:
         errors = (figure(check.max_error, ".1e"), figure(check.simulated_psnr))
         rows.append([variant.backend, variant.precision, variant.graph.name, *scores, *errors, result])
     return table(rows)
+
+
+def verdict(variants: Sequence[Variant]) -> str:
+    """The table in a line, for an export that has passed."""
+    passed = dict.fromkeys(variant.backend for variant in variants if variant.check.status == PASSED)
+    untried = dict.fromkeys(v.backend for v in variants if v.check.status == NOT_VALIDATED and v.backend not in passed)
+    rest = f"; this machine could not try {', '.join(untried)}" if untried else ""
+    return f"the export passed the gate on {', '.join(passed)}{rest}"

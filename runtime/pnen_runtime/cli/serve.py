@@ -67,7 +67,7 @@ _access, _limits = group("access"), group("limits")
 @engine_flags
 def _serve(args: Arguments) -> int:
     """Serve each MODEL over HTTP, with a page to try them. A MODEL is whatever pnen-infer's --engine takes. With none,
-    the everyday ones are served."""
+    it serves denoise, dejpeg, enlarge2, enlarge4, l0, l0-tiny, wmf and sd."""
     from ..serve.access import Access, name_in
     from ..serve.routes import application
     from ..serve.running import Address, serve_until, server_for, url_of

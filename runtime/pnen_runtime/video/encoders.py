@@ -174,7 +174,7 @@ def _losses(
 ) -> Iterator[str]:
     source, held, encoder = Sampling.of(first.format), Sampling.of(av.VideoFormat(encoding.format)), encoding.encoder
     where = f"{encoder.title} in {container.name}"
-    if encoder is not _ENCODERS.get(codec):
+    if encoder is not _ENCODERS.get(codec) and codec != "rawvideo":
         yield f"the video was {_ENCODERS[codec].title if codec in _ENCODERS else codec}, and became {encoder.title}"
     yield from sampling_losses(first, encoding.format, where)
     if held.chroma < min(source.chroma, (2, 2)) and not encoder.odd_sizes:

@@ -109,7 +109,9 @@ class Clip:
             return f"it has no frame in the {duration:g} s from {start:g} s on"
         last = self._decoder.passed - self.timeline.extent[0]
         return (
-            f"its last frame is at {last:.2f} s, before {start:g} s" if last >= 0 else "its video track has no frames"
+            f"its last frame is at {last:.2f} s, before --start {start:g} s"
+            if last >= 0
+            else "its video track has no frames"
         )
 
     def _notice(self, words: str) -> None:

@@ -58,6 +58,7 @@ def test_without_tensorrt_the_rest_is_written_and_no_plan(no_tensorrt, retrained
     assert main(["--ckpt", "tiny.pt", "--fp16", "-o", "out"]) == 0
     out, err = capsys.readouterr()
     assert "building no plan" in err and "not validated" in out.splitlines()[1]
+    assert "passed the gate on cpu" in out and "could not try tensorrt" in out
     assert Path("out/tiny.fp16.onnx").exists() and not list(Path().rglob("*.plan"))
     assert main(["--ckpt", "tiny.pt", "--require-tensorrt", "-o", "strict"]) == 1
     assert not Path("strict").exists()

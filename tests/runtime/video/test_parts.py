@@ -94,7 +94,7 @@ def test_a_stretch_begins_with_the_slide_that_shows_and_none_lies_past_the_end()
     process_video(Path("in.mp4"), Path("out.mp4"), np.copy, start=5, duration=5, quality=100)
     assert_allclose(numbers("out.mp4"), [1, 2], atol=0.55)
     assert (times("out.mp4"), float(probe("out.mp4")["format"]["duration"])) == ([0, 3], 5)
-    with pytest.raises(PnenError, match=r"its last frame is at 12\.00 s, before 20 s"):
+    with pytest.raises(PnenError, match=r"its last frame is at 12\.00 s, before --start 20 s"):
         process_video(Path("in.mp4"), Path("out.mp4"), np.copy, start=20)
 
 
