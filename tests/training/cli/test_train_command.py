@@ -344,10 +344,11 @@ def test_patches_take_all_eight_symmetries_with_their_targets():
     assert torch.equal(targets[:, :, ::2, ::2], inputs)
 
 
-def test_fine_tuning_that_only_does_harm_keeps_the_given_weights(command, photos, capsys):
+@pytest.mark.parametrize("rate", ["0.001", "0.1"])
+def test_fine_tuning_that_only_does_harm_keeps_the_given_weights(command, photos, capsys, rate):
     assert main(command("--steps", 60)) == 0
     good = read_checkpoint("a.pt").model.state_dict()
-    flags = ["--init", "a.pt", "--overwrite", "--steps", "1", "--lr", "0.001", "--fp32", "-o", "a.pt"]
+    flags = ["--init", "a.pt", "--overwrite", "--steps", "1", "--lr", rate, "--fp32", "-o", "a.pt"]
     assert main(["--task", "denoise", "--data", str(photos), *flags]) == 0
     assert same(read_checkpoint("a.pt").model.state_dict(), good) and "are kept" in capsys.readouterr().err
 

@@ -60,7 +60,9 @@ class Monitor:
         """Validate and write the checkpoint. Returns False, and writes nothing, if the weights have diverged."""
         score = self._validate(step := self.pace.step)
         best = self.history.get("validation_psnr", 0)
-        if not score > max(self.history["initial_psnr"], best) - COLLAPSE_DB:
+        # Weights from `--init` may fit the targets all but exactly, and then any step falls far below them.
+        least = -math.inf if self.history.get("step") == 0 else max(self.history["initial_psnr"], best) - COLLAPSE_DB
+        if not score > least:
             return False
         if score >= best:
             self.best.load_state_dict(self.model.state_dict())

@@ -58,6 +58,8 @@ def train(
     """Train to the end of the recipe, saving every `save_every` seconds. Returns rank 0's history."""
     learner, pace = new_learner(run, team, mixed_precision), Pace(run.recipe, run.start.resume)
     _announce(run, learner, pace.step)
+    if pace.progress == 1:
+        log.info("this run is finished; to go on, give more --steps or --minutes")
     with ExitStack() as stack:
         stack.callback(learner.close)
         if team.device.type == "cpu":
@@ -118,7 +120,8 @@ def _announce(run: Run, learner: Learner, step: int) -> None:
     images = f"{len({pair.path for pair in run.training})} + {len(run.validation)} images"
     length = f"in a run of {recipe.minutes:g} minutes" if recipe.minutes else f"of {recipe.steps}"
     how = f"{recipe.name} recipe, {precision} on {learner.team.device}"
-    log.info("%s: %s parameters, %s, %s, from step %d %s", run.start.task, f"{parameters:,}", images, how, step, length)
+    name = "student" if "teacher" in run.start.history else run.start.task
+    log.info("%s: %s parameters, %s, %s, from step %d %s", name, f"{parameters:,}", images, how, step, length)
 
 
 def _check_blocks_learn(model: Model) -> None:
