@@ -56,7 +56,7 @@ def make_input(folder: Path, what: str) -> Path:
             write_image(folder / "photos" / f"{number}.jpg", photo[:720, number : 1280 + number])
         return folder / "photos"
     write_image(folder / "photo.png", photo)
-    pan = ["-loop", "1", "-i", folder / "photo.png", "-vf", "crop=448:252:n:0,format=yuv420p", "-frames:v", "500"]
+    pan = ["-loop", "1", "-i", f"{folder}/photo.png", "-vf", "crop=448:252:n:0,format=yuv420p", "-frames:v", "500"]
     subprocess.run(["ffmpeg", "-v", "error", *pan, "-preset", "veryfast", folder / "clip.mp4"], check=True)
     return folder / "clip.mp4"
 
@@ -65,7 +65,7 @@ def scaling(folder: Path, source: Path) -> None:
     seconds = []
     for workers in (1, 2):
         with cluster(folder, workers) as (address, _):
-            command = [*INFER, "--engine", "denoise", "--cluster", address, source, "-o", folder / "out"]
+            command = [*INFER, "--engine", "denoise", "--cluster", address, str(source), "-o", f"{folder}/out"]
             start = time.perf_counter()
             subprocess.run(command, check=True, capture_output=True)
             seconds.append(time.perf_counter() - start)
@@ -79,7 +79,10 @@ def files(folder: Path, count: int, alone: bool) -> None:
         shutil.copyfile(first, first.with_stem(str(number)))
     with cluster(folder, 2) as (address, scheduler):
         program = [*INFER[:-1], ONE_FILE_A_CALL * alone + INFER[-1]]
-        before, command = cpu_seconds(scheduler), [*program, "--engine", "l0-tiny", "--cluster", address, first.parent]
+        before, command = (
+            cpu_seconds(scheduler),
+            [*program, "--engine", "l0-tiny", "--cluster", address, str(first.parent)],
+        )
         with subprocess.Popen([*command, "-o", folder / "out"], stdout=subprocess.PIPE) as client:
             for done, _ in enumerate(client.stdout or (), 1):
                 if done in (1, count // 10, count // 2, count * 9 // 10):

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -13,7 +14,7 @@ from timing import best_of, picture
 from pnen_runtime import Cancelled, Engine, Frame, load
 
 
-def ratio(feature: partial[object], plain: partial[object], rounds: int = 9) -> str:
+def ratio(feature: Callable[[], object], plain: Callable[[], object], rounds: int = 9) -> str:
     times = best_of({"feature": feature, "plain": plain}, rounds)
     return f"{times['feature'] / times['plain']:.2f}×"
 
@@ -44,7 +45,7 @@ def passing(engine: Engine, large: np.ndarray, small: np.ndarray) -> str:
                 time.sleep(0.2)
                 waits.append(best_of({"small": partial(engine, small)}, 1)["small"])
 
-    loss = ratio(partial(large_and_small), partial(engine, large), 3)
+    loss = ratio(large_and_small, partial(engine, large), 3)
     return f"done within {max(waits):.3f} s; the large one takes {loss}"
 
 
@@ -55,8 +56,7 @@ def in_vapoursynth(frame: Frame, engine: Engine) -> str:
 
     blank = vapoursynth.core.std.BlankClip(width=frame.width, height=frame.height, format=vapoursynth.YUV420P8)
     node, starts = process(blank, engine), iter(range(0, len(blank), 10))
-    filtered = partial(lambda: sum(1 for _ in node[next(starts) :][:10].frames()))
-    return ratio(filtered, partial(lambda: [engine(frame).width for _ in range(10)]), 5)
+    return ratio(lambda: list(node[next(starts) :][:10].frames()), lambda: [engine(frame) for _ in range(10)], 5)
 
 
 def measure() -> None:

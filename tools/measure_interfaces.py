@@ -95,7 +95,7 @@ def times_of(feature: Feature, size: tuple[int, int], pipe: Path, service: str, 
     """`size` is that of the result."""
     with ExitStack() as stack:
         engine = stack.enter_context(load(feature.model))
-        pixels = picture(*(side // engine.scale for side in size), feature.alpha)
+        pixels = picture(size[0] // engine.scale, size[1] // engine.scale, feature.alpha)
         write_image(file := pipe.with_name(f"in.{feature.suffix}"), pixels)
         flags = "--engine", feature.model, "--strength", feature.strength, "-o", file.with_stem("out")
         calls: dict[str, Callable[[], object]] = {
@@ -115,7 +115,8 @@ def times_of(feature: Feature, size: tuple[int, int], pipe: Path, service: str, 
 @click.option("--size", "sizes", type=SIZE, multiple=True, default=("256x256", "4000x3000"), help="Of the result.")
 @click.option("--rounds", default=3)
 def measure(names: tuple[str, ...], sizes: tuple[tuple[int, int], ...], rounds: int) -> None:
-    features, gaps = {name: FEATURES[name] for name in names or FEATURES}, {}
+    features = {name: FEATURES[name] for name in names or FEATURES}
+    gaps: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder, served({each.model for each in features.values()}) as service:
         pipe = build_pipe(Path(folder))
         print("| feature | result | Python, ms | C | service | shell |\n" + "|---" * 6 + "|")

@@ -94,7 +94,7 @@ def report(models: tuple[str, ...], data: tuple[Path, ...]) -> None:
     task = Task("sr", {"scale": scale}) if scale > 1 else Task("jpeg")
     heads = ["test set", "damage", *methods, f"least gain of `{models[0]}` on a picture"]
     print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
-    denoises = subjects[models[0]].task.name.startswith("denoise")
+    denoises = (own := subjects[models[0]].task) and own.name.startswith("denoise")
     damages = shrinking_damage(scale) if scale > 1 else noise_damage() if denoises else jpeg_damage()
     for folder in data:
         clean = [to_float(load_pair(task, source, None).target) for source in list_sources(task, folder)]

@@ -61,7 +61,7 @@ def mean_psnr(results: list[Pixels], clips: list[Pixels]) -> float:
 def flicker(result: Pixels, clean: Pixels) -> float:
     """The flow is OpenCV's, so that it owes nothing to the model's own."""
     grey, finder = list(in_8_bits(clean.mean(axis=3))), cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    flows = np.stack([finder.calc(now, before, None) for before, now in pairwise(grey)])
+    flows = np.stack([finder.calc(now, before, None) for before, now in pairwise(grey)])  # type: ignore[call-overload]
     error, flow = (torch.from_numpy(x).permute(0, 3, 1, 2) for x in (result.clip(0, 1) - clean, flows))
     return 255 * float((error[1:] - warp(error[:-1], flow)).square().mean().sqrt())
 

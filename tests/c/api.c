@@ -327,7 +327,8 @@ static void every_video_format_stays_inside_its_planes(pnen_engine *engine) {
             const size_t width = c && frame.format != PNEN_YUV444 ? (frame.width + 1) / 2 << paired : frame.width;
             const int halved = c && frame.format != PNEN_YUV444 && frame.format != PNEN_YUV422;
             const size_t size = (width << deep) * ((frame.height + halved) >> halved);
-            frame.planes[c] = memset(malloc(size), 8, size), frame.strides[c] = (ptrdiff_t)(width << deep);
+            frame.planes[c] = memset(malloc(size), paired ? 128 : 8, size),
+            frame.strides[c] = (ptrdiff_t)(width << deep);
         }
         settings.luma = round % 4 == 1, settings.wrap = round == 3;
         EXPECT_OK(pnen_process_frame(clip, &frame, &frame, &settings));

@@ -89,5 +89,6 @@ limit = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 print(engine(image).shape)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    one_heap = os.environ | {"MALLOC_ARENA_MAX": "1"}  # by chance, glibc may set 64 MiB of addresses aside for a thread
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=one_heap)
     assert done.stdout == "(2000, 2500, 3)\n" and "ran out of memory" in done.stderr, done.stderr

@@ -60,6 +60,7 @@ def in_new_process(script):
 def test_ctrl_c_ends_a_call_within_its_tile_and_the_process_ends_cleanly():
     script = """
 engine, out = pnen_runtime.load("l0-pnen", threads=1, memory=16384), np.ones((1080, 1920, 3), "u1")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     engine(np.zeros_like(out), out=out)
