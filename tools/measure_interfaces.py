@@ -75,7 +75,9 @@ def piped(program: Path, model: str, pixels: np.ndarray, scale: int) -> Iterator
 def served(models: set[str]) -> Iterator[str]:
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    with subprocess.Popen(command("pnen_runtime.cli.serve", *models, "--port", port), stderr=subprocess.DEVNULL) as it:
+    with subprocess.Popen(
+        command("pnen_runtime.cli.serve", *models, "--port", port), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as it:
         try:
             while it.poll() is None:
                 with suppress(OSError), urlopen(f"http://127.0.0.1:{port}/v2/health/ready"):

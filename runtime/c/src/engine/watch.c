@@ -19,9 +19,17 @@ static OsLock lock = OS_LOCK_INIT;
 static OsSignal finished = OS_SIGNAL_INIT;
 static size_t cancelled_runs;
 
+/* A thread waits a while for the next errand. On a busy machine, a new one may start on the core of onnxruntime's
+ * worker, and be left there for some 50 ms. */
+static const double WAITING_SECONDS = 1;
+static OsSignal handed_over = OS_SIGNAL_INIT;
+static size_t waiting_threads;
+static Errand *next_errand;
+
 static void start_child(void) {
     os_lock_init(&lock);
-    finished = (OsSignal)OS_SIGNAL_INIT, cancelled_runs = 0;
+    finished = handed_over = (OsSignal)OS_SIGNAL_INIT;
+    cancelled_runs = waiting_threads = 0, next_errand = NULL;
 }
 
 __attribute__((constructor)) static void watch_forks(void) {
@@ -50,8 +58,8 @@ static void end_errand(Errand *errand) {
     free(errand);
 }
 
-static void *run_errand(void *untyped) {
-    Errand *errand = untyped;
+/* Returns the next, or null. */
+static Errand *run_errand(Errand *errand) {
     errand->status = run_batch(errand->backend, &errand->batch);
     if (errand->status) errand->error = path_of("%s", pnen_last_error());
     os_lock(&lock);
@@ -64,8 +72,25 @@ static void *run_errand(void *untyped) {
         errand->finished = true;
     }
     os_wake_all(&finished);
+    waiting_threads++;
+    for (const double end = os_seconds() + WAITING_SECONDS; !next_errand && os_seconds() < end;)
+        os_wait(&handed_over, &lock, WAITING_SECONDS);
+    waiting_threads--, errand = next_errand, next_errand = NULL;
     os_unlock(&lock);
+    return errand;
+}
+
+static void *run_errands(void *errand) {
+    while (errand) errand = run_errand(errand);
     return NULL;
+}
+
+static bool start_errand(Errand *errand) {
+    os_lock(&lock);
+    const bool taken = waiting_threads && !next_errand;
+    if (taken) next_errand = errand, os_wake_all(&handed_over);
+    os_unlock(&lock);
+    return taken || os_start_thread(run_errands, errand);
 }
 
 /* With the lock held, before and after. */
@@ -117,7 +142,7 @@ pnen_status run_watched(Backend *backend, const Batch *batch, float **workspace,
     Errand *errand = malloc(sizeof *errand);
     if (!errand) return out_of_memory();
     *errand = (Errand){.backend = share_backend(backend), .batch = *batch};
-    if (!checked(ort.CreateRunOptions(&errand->batch.stop)) && os_start_thread(run_errand, errand))
+    if (!checked(ort.CreateRunOptions(&errand->batch.stop)) && start_errand(errand))
         return await_errand(errand, workspace, watch);
     end_errand(errand);
     return run_batch(backend, batch);
