@@ -24,9 +24,9 @@ for dtype, (name, channels), width in product(
 for width, matrix, levels in product((2, 32, 150), (1, 6), (1, 2)):
     frame = av.VideoFrame.from_ndarray(random.integers(0, 256, (90, width), np.uint8), "yuv420p")
     frame.colorspace, frame.color_range = matrix, levels
-    assert yuv.is_usual(frame)
-    results[f"from yuv {width} {matrix} {levels}"] = yuv.to_rgb(frame)
-    yuv.overwrite(frame, random.integers(0, 256, (60, width, 3), np.uint8))
+    planes = yuv.view_of(frame, "left")
+    results[f"from yuv {width} {matrix} {levels}"] = yuv.to_rgb(planes)
+    planes.overwrite(random.integers(0, 256, (60, width, 3), np.uint8))
     results[f"to yuv {width} {matrix} {levels}"] = frame.to_ndarray()
 
 pickle.dump(results, sys.stdout.buffer)
