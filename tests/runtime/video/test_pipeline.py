@@ -24,11 +24,11 @@ NOISY = "-vf noise=alls=30:allf=t -g 5"
 def refused(source, words, output="out.mp4", process=np.copy, kind=PnenError, **options):
     """The error of a run that must leave an earlier output, and the folder, as they were."""
     Path(output).write_bytes(b"earlier")
-    before = set(Path().iterdir())
+    before, threads = set(Path().iterdir()), set(threading.enumerate())
     with pytest.raises(kind, match=words) as failure:
         process_video(Path(source), Path(output), process, **options)
     assert set(Path().iterdir()) == before and Path(output).read_bytes() == b"earlier"
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("pnen-")]
+    assert not [thread for thread in set(threading.enumerate()) - threads if thread.name.startswith("pnen-")]
     return failure.value
 
 
@@ -226,6 +226,6 @@ def test_the_av1_encoder_gives_root_no_real_time_threads(monkeypatch):
 
     monkeypatch.setattr(encoding.PartEncoder, "encode", lambda *arguments: look() or encode(*arguments))
     source = make("in.y4m", "-frames:v 2 -pix_fmt yuv420p10le -strict -1")
-    done = process_video(Path(source), Path("out.webm"), np.copy)
+    process_video(Path(source), Path("out.webm"), np.copy)
     look()
-    assert "AV1" in done.notices[0] and os.SCHED_FIFO not in policies
+    assert b"V_AV1" in Path("out.webm").read_bytes() and os.SCHED_FIFO not in policies
