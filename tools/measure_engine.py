@@ -36,11 +36,11 @@ def cancelling(engine: Engine, pixels: np.ndarray, after: float) -> float:
 
 def passing(engine: Engine, large: np.ndarray, small: np.ndarray) -> str:
     """Five small pictures arrive, 0.2 s apart."""
-    waits, passed = [], []
+    waits = []
 
     def large_and_small() -> None:
         with ThreadPoolExecutor() as pool:
-            passed.append(pool.submit(engine, large))
+            pool.submit(engine, large)
             for _ in range(5):
                 time.sleep(0.2)
                 waits.append(best_of({"small": partial(engine, small)}, 1)["small"])

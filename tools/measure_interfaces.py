@@ -4,13 +4,10 @@ Python's time on an array is the measure. The others are given as multiples of i
 """
 
 import shlex
-import socket
 import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,7 +15,7 @@ from urllib.request import Request, urlopen
 
 import click
 import numpy as np
-from timing import best_of, picture
+from timing import best_of, command, infer, picture, serving
 
 from pnen_runtime import load
 from pnen_runtime.cli.values import SIZE
@@ -46,10 +43,6 @@ FEATURES = {
 }
 
 
-def command(module: str, *arguments: object) -> list[str]:
-    return [sys.executable, "-c", f"import sys, {module} as m; sys.exit(m.main())", *map(str, arguments)]
-
-
 def build_pipe(folder: Path) -> Path:
     flags = subprocess.check_output(command("pnen_export.cli.info", "--cflags", "--libs"), text=True)
     subprocess.run(["cc", "-O2", PIPE, "-o", folder / "pnen_pipe", *shlex.split(flags)], check=True)
@@ -71,23 +64,6 @@ def piped(program: Path, model: str, pixels: np.ndarray, scale: int) -> Iterator
         yield frame
 
 
-@contextmanager
-def served(models: set[str]) -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    with subprocess.Popen(
-        command("pnen_runtime.cli.serve", *models, "--port", port), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as it:
-        try:
-            while it.poll() is None:
-                with suppress(OSError), urlopen(f"http://127.0.0.1:{port}/v2/health/ready"):
-                    break
-                time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            it.terminate()
-
-
 def post(url: str, body: bytes) -> bytes:
     with urlopen(Request(url, body, {"Content-Type": "application/octet-stream"})) as reply:
         return reply.read()
@@ -102,9 +78,7 @@ def times_of(feature: Feature, size: tuple[int, int], pipe: Path, service: str, 
         flags = "--engine", feature.model, "--strength", feature.strength, "-o", file.with_stem("out")
         calls: dict[str, Callable[[], object]] = {
             "Python": partial(engine, pixels, strength=feature.strength),
-            "shell": partial(
-                subprocess.run, command("pnen_runtime.cli.infer", file, *flags), check=True, capture_output=True
-            ),
+            "shell": partial(subprocess.run, infer(file, *flags), check=True, capture_output=True),
             "service": partial(post, f"{service}/v1/{feature.model}?strength={feature.strength}", file.read_bytes()),
         }
         if feature.strength == 1 and not feature.alpha:  # all that the example takes
@@ -119,8 +93,8 @@ def times_of(feature: Feature, size: tuple[int, int], pipe: Path, service: str, 
 def measure(names: tuple[str, ...], sizes: tuple[tuple[int, int], ...], rounds: int) -> None:
     features = {name: FEATURES[name] for name in names or FEATURES}
     gaps: dict[str, float] = {}
-    with tempfile.TemporaryDirectory() as folder, served({each.model for each in features.values()}) as service:
-        pipe = build_pipe(Path(folder))
+    with tempfile.TemporaryDirectory() as folder, serving(*{each.model for each in features.values()}) as (port, _):
+        pipe, service = build_pipe(Path(folder)), f"http://127.0.0.1:{port}"
         print("| feature | result | Python, ms | C | service | shell |\n" + "|---" * 6 + "|")
         for name, size in ((name, size) for size in sizes for name in features):
             times, row = times_of(features[name], size, pipe, service, rounds), f"{name} | {size[0]}×{size[1]}"

@@ -5,19 +5,18 @@ import random
 import re
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
 
 import click
 import numpy as np
+from timing import infer, serving
 
 import pnen_runtime
 from pnen_runtime.exports.shipped import PHOTO
@@ -44,21 +43,6 @@ class Server:
         return int(Path(f"/proc/{self.pid}/status").read_text().partition(f"{field}:")[2].split()[0]) >> 10
 
 
-def command(name: str, *words: object) -> list[str]:
-    main = f"import sys; from pnen_runtime.cli.{name} import main; sys.exit(main())"
-    return [sys.executable, "-c", main, *map(str, words)]
-
-
-@contextmanager
-def serving() -> Iterator[Server]:
-    with subprocess.Popen(command("serve", "--port", 0), stdout=subprocess.PIPE) as process:
-        try:
-            assert process.stdout
-            yield Server(int(process.stdout.readline().rpartition(b":")[2]), process.pid)
-        finally:
-            process.terminate()
-
-
 def photo(path: Path, width: int, height: int, left: int = 0) -> bytes:
     tiled = np.tile(read_image(PHOTO).pixels, (height // 400 + 1, (width + left) // 600 + 1, 1))
     write_image(path, tiled[:height, left : left + width])
@@ -70,9 +54,9 @@ def rate(server: Server, folder: Path, engine: str, count: int) -> None:
     files = [photo(folder / "in" / f"{number}.jpg", 1152, 870, number) for number in range(count)]
     ratios = []
     for _ in range(3):
-        words = command("infer", "--engine", engine, folder / "in", "-o", folder / "out")
-        with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as infer:
-            times = [time.perf_counter() for _ in infer.stdout or ()]
+        words = infer("--engine", engine, folder / "in", "-o", folder / "out")
+        with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+            times = [time.perf_counter() for _ in process.stdout or ()]
         own, start = (count - 1) / (times[-1] - times[0]), time.perf_counter()
         with ThreadPoolExecutor(CLIENTS) as clients:
             replies = list(clients.map(lambda file: server.ask(f"/v1/{engine}", file), files))
@@ -116,7 +100,7 @@ def cases(folder: Path) -> list[Case]:
     }
     found = []
     for engine, strength in (("l0-tiny", 1), ("l0", 2), ("dejpeg", 1), ("l0-tiny,enlarge2", 1)):
-        words = command("infer", "--engine", engine, "--strength", strength, folder / "in", "-o", folder / "out")
+        words = infer("--engine", engine, "--strength", strength, folder / "in", "-o", folder / "out")
         subprocess.run(words, check=True, capture_output=True)
         for name, (data, weight) in files.items():
             found.append(Case(f"/v1/{engine}?strength={strength}", data, (folder / "out" / name).read_bytes(), weight))
@@ -162,7 +146,8 @@ def soak(server: Server, folder: Path, count: int) -> None:
 @click.option("--engine", default="l0", help="for rate and small")
 @click.option("--count", type=int, help="of pictures or requests")
 def main(what: str, engine: str, count: int | None) -> None:
-    with tempfile.TemporaryDirectory() as folder, serving() as server:
+    with tempfile.TemporaryDirectory() as folder, serving() as started:
+        server = Server(*started)
         if what == "rate":
             rate(server, Path(folder), engine, count or 48)
         elif what == "small":

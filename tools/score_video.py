@@ -17,7 +17,6 @@ import numpy as np
 import torch
 
 import pnen_runtime
-from pnen_runtime.converting import as_export
 from pnen_runtime.pixels.conversion import to_float
 from pnen_runtime.pixels.metrics import psnr
 from pnen_training.data import footage, noise
@@ -79,7 +78,7 @@ def filtered(clip: Pixels, setting: str) -> Pixels:
 @click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path), required=True)
 @click.option("--ffmpeg", is_flag=True, help="also score FFmpeg's filters on the coded clips")
 def main(models: tuple[str, ...], data: Path, ffmpeg: bool) -> None:
-    engines, clips = {name: pnen_runtime.load(as_export(name), precision="fp32") for name in models}, []
+    engines, clips = {name: pnen_runtime.load(name, precision="fp32") for name in models}, []
     for path in sorted(data.iterdir()):
         with av.open(path) as container:
             clips.append(to_float(np.stack([f.to_ndarray(format="rgb24") for f in container.decode(video=0)])))

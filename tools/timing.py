@@ -1,7 +1,11 @@
 """What the measuring tools share."""
 
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from PIL import Image
@@ -25,3 +29,21 @@ def best_of(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str,
             call()
             times[name] = min(times[name], time.perf_counter() - start)
     return times
+
+
+def command(module: str, *words: object) -> list[str]:
+    return [sys.executable, "-c", f"import sys; from {module} import main; sys.exit(main())", *map(str, words)]
+
+
+infer = partial(command, "pnen_runtime.cli.infer")
+
+
+@contextmanager
+def serving(*models: str) -> Iterator[tuple[int, int]]:
+    """The port and the process of a `pnen-serve`, once it has loaded its models."""
+    with subprocess.Popen(command("pnen_runtime.cli.serve", *models, "--port", 0), stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout
+            yield int(process.stdout.readline().rpartition(b":")[2]), process.pid
+        finally:
+            process.terminate()

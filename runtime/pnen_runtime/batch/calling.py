@@ -1,7 +1,7 @@
 """The engine as one job calls it."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from threading import Event
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..engine import Engine
 from ..errors import Cancelled, PnenError
+from ..hosting import Progress
 from ..images.picture import Frames, Picture
 from ..images.quantiser import quality_of
 from ..pixels.sizing import planes_of
@@ -36,7 +37,7 @@ class JobModel:
         cancel: Event | None = None,
     ) -> None:
         self.models, self._effects, self._cancel, self.seconds = models, effects, cancel, 0.0
-        self.progress: Callable[[int, int], None] | None = None
+        self.progress: Progress | None = None
         # An enlarger removes JPEG's damage itself, so a `dejpeg` before it would mostly just blur.
         quality = quality_of(source) if isinstance(source, Picture) else None
         self._first = int(models.tasks[:2] == ("dejpeg", "enlarge") and (quality or 100) > _COARSE_JPEG)

@@ -2,12 +2,13 @@
 
 import io
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import BinaryIO
 
 from ..errors import PnenError
+from ..hosting import Progress
 from ..images import formats
 from ..images.formats import Format
 from ..images.picture import Frames, Picture
@@ -19,7 +20,6 @@ from .calling import JobModel, naming_failures
 from .jobs import Settings
 from .resizing import at_width, result_size
 
-Progress = Callable[[int, int], None]
 Size = tuple[int, int]
 
 

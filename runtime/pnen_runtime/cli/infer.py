@@ -19,7 +19,6 @@ from .. import video
 from ..batch.inputs import STREAM
 from ..batch.jobs import Job, Outcome, Settings
 from ..batch.progress import ProgressBar
-from ..exports.shipped import shipped_names
 from ..images import formats
 from ..images.limits import MAX_PIXELS
 from . import console
@@ -131,7 +130,7 @@ def _infer(args: Arguments) -> int:
     if args.cluster and any(not (job.source and (job.output or job.problem)) for job in jobs):
         raise UsageError("--cluster needs files that the workers see, not standard input or output")
     settings, statuses = _settings(args, models), Counter[str]()
-    if any(job.video for job in jobs) and "denoise" in models.sources and "denoise-video" in shipped_names():
+    if any(job.video for job in jobs) and "denoise" in models.sources:
         log.info("for a clip, denoise-video is the better model: it draws on the frames before")
     entries: list[dict[str, Any]] = []
     facts: list[EngineFacts] = []

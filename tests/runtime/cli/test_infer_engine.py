@@ -93,8 +93,7 @@ def test_a_clip_gets_the_planes_that_python_gets(engine, models, layout, flags):
 
 
 @needs_ffmpeg
-def test_denoise_on_a_clip_points_to_the_model_for_clips(engine, monkeypatch, capsys):
-    monkeypatch.setattr(infer, "shipped_names", lambda: ["denoise-video"])
+def test_denoise_on_a_clip_points_to_the_model_for_clips(engine, capsys):
     for source, points in (("a.png", False), (make("in.y4m", "-frames:v 1"), True)):
         assert infer.main(["--engine", "denoise", source]) == 0
         assert ("denoise-video" in capsys.readouterr().err) == points
