@@ -62,9 +62,9 @@ def build(folder, name, precision, **options):
 @pytest.fixture(scope="module", params=ARCHITECTURES)
 def architecture(request, tmp_path_factory):
     folder, arch = tmp_path_factory.mktemp("architecture"), request.param
-    save_checkpoint(lively(arch), folder / "a.pt")
+    save_checkpoint(lively(arch), folder / "a.pt", "l0")
     write_image(folder / "sample.png", (noise(24, 24, 3) * 255).astype("u1"))
-    flags = ["--fp16", "--int8", "--min-psnr", "20", "--images", str(folder), "--builder", "none"]
+    flags = ["--fp16", "--int8", "--min-psnr", "25", "--images", str(folder), "--builder", "none"]
     assert main(["--ckpt", str(folder / "a.pt"), *flags]) == 0
     return folder
 
