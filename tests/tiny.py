@@ -40,7 +40,7 @@ def remembering(channels=3):
     from pnen_training.models.memory import with_memory
 
     model = with_memory(lively("unet-pnb", channels=channels, block="none"))
-    for layer in model.change_entry, model.memory_entry, model.keep:
+    for layer in model.memory_layers:
         torch.nn.init.normal_(layer.weight, 0, 0.03)
     return model.eval()
 

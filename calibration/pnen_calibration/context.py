@@ -30,15 +30,21 @@ CUT_WORK = 6e11
 """It is shortened, within those limits, until one run on it takes no more multiply-adds than this."""
 
 
+def usable_context(context: int, align: int) -> int:
+    """The least from `context` up at which tiles start and end on multiples of `align`: two contexts overlap."""
+    return context + -context % (align if align % 2 else align // 2)
+
+
 def measure_context(graph: LayerGraph, run: Run, photo: NDArray[np.float32], strength: Strength | None) -> int | None:
-    """The least multiple of the graph's alignment that hides a cut through `photo`, across and down; or None."""
+    """The least context that hides a cut through `photo`, across and down; or None."""
     align, furthest = alignment(graph), reach(graph) + FEATHER
     half = align * math.ceil(min(furthest, max(FURTHEST, 3 * align)) / align)
     length = int(np.clip(min(furthest // 2, CUT_WORK / (2 * half * max(1, graph.work))), *CUT_LENGTHS))
     enough = least_context(run, photo, align, half, length, strength)
     if half == enough < furthest:
         return None
-    return half if furthest <= half <= WORTH_EXACTNESS * enough else enough
+    exact = usable_context(furthest, align)
+    return exact if furthest <= half and exact <= WORTH_EXACTNESS * enough else enough
 
 
 def least_context(
@@ -46,13 +52,13 @@ def least_context(
 ) -> int:
     """The same for any network, on a cut of `length` pixels. The picture goes on for `half` on each side of it, and
     that is the answer if nothing less hides the cut."""
-    first = align * math.ceil(2 * FEATHER / align)
-    contexts = range(first, max(first, half) + 1, align)
+    first = usable_context(2 * FEATHER, align)
+    contexts = range(first, max(first, half) + 1, usable_context(1, align))
     # The highest strength smooths furthest, and shrinking its result back magnifies a seam.
     for gain in sorted({1.0, strength.gain(strength.high) if strength else 1.0}):
         for axis in (0, 1):
             if len(contexts) > 1:
-                cut = _Cut(run, Trial.stretched(_middle(photo, axis, 2 * half, length), gain), axis)
+                cut = _Cut(run, Trial.stretched(_middle(photo, axis, 2 * half, length), gain), axis, align)
                 contexts = contexts[cut.first_hidden(contexts) :]
     return contexts[0]
 
@@ -66,25 +72,27 @@ def _middle(photo: NDArray[np.float32], axis: int, along: int, across: int) -> N
 
 
 class _Cut:
-    """A picture as two tiles, which fade into each other halfway along `axis`."""
+    """A picture as two tiles, which fade into each other about halfway along `axis`."""
 
-    def __init__(self, run: Run, trial: Trial, axis: int) -> None:
-        self.run, self.trial, self.axis = run, trial, axis
-        self.middle = trial.image.shape[axis] // 2
-        self.whole = self._border(0, 2 * self.middle)
+    def __init__(self, run: Run, trial: Trial, axis: int, align: int) -> None:
+        self.run, self.trial, self.axis, self.align = run, trial, axis, align
+        self.length = trial.image.shape[axis]
+        self.whole = self._result(0, self.length)
 
-    def _border(self, start: int, stop: int) -> NDArray[np.float32]:
-        """What the tile from `start` to `stop` makes of the pixels that fade, with `axis` first."""
-        tile = self.trial.image.take(range(start, stop), self.axis)
-        result = self.run(tile).swapaxes(0, self.axis)
-        scale = len(result) // tile.shape[self.axis]
-        first = (self.middle - FEATHER - start) * scale
-        return self.trial.shrunk(result[first : first + 2 * FEATHER * scale])
+    def _result(self, start: int, stop: int) -> NDArray[np.float32]:
+        """Of the tile from `start` to `stop`, with `axis` first."""
+        return self.run(self.trial.image.take(range(start, stop), self.axis)).swapaxes(0, self.axis)
+
+    def _fading(self, result: NDArray[np.float32], border: int) -> NDArray[np.float32]:
+        scale = len(self.whole) // self.length
+        return self.trial.shrunk(result[(border - FEATHER) * scale : (border + FEATHER) * scale])
 
     def _is_hidden(self, context: int) -> bool:
-        before, after = self._border(0, self.middle + context), self._border(self.middle - context, 2 * self.middle)
+        border = self.length // 2 + context % self.align
+        before = self._fading(self._result(0, border + context), border)
+        after = self._fading(self._result(border - context, self.length), context)
         share = (np.arange(len(before))[:, None, None] + 0.5) / len(before)
-        return psnr(before + share * (after - before), self.whole) >= BORDER_PSNR
+        return psnr(before + share * (after - before), self._fading(self.whole, border)) >= BORDER_PSNR
 
     def first_hidden(self, contexts: range) -> int:
         """The index of the least context that is enough, which is mostly among the first."""

@@ -52,9 +52,10 @@ class Trial:
         return Trial(middle(self.image, side), self.gain, tuple(middle(frame, side) for frame in self.earlier))
 
     def result(self, run: Run) -> NDArray[np.float32]:
-        """What `run` makes of the image, shrunk. A frame after the first has the last result behind its channels."""
+        """What `run` makes of the image, shrunk. A frame after the first has the last output behind its channels."""
         first, *later = *self.earlier, self.image
-        return self.shrunk(reduce(lambda last, frame: run(np.dstack([frame, last])), later, run(first)))
+        output = reduce(lambda last, frame: run(np.dstack([frame, last])), later, run(first))
+        return self.shrunk(output[..., : first.shape[2]])
 
     def shrunk(self, result: NDArray[np.float32]) -> NDArray[np.float32]:
         """The network's result as the user gets it, which is where errors count."""
@@ -62,9 +63,9 @@ class Trial:
 
 
 def with_state(image: NDArray[np.float32], channels: int) -> NDArray[np.float32]:
-    """The input of a model that has so many channels: ones follow a frame and the last result, and zeros a frame."""
+    """The input of a model that has so many channels: zeros follow a frame that has no state."""
     missing = channels - image.shape[2]
-    return np.pad(image, ((0, 0), (0, 0), (0, missing)), constant_values=missing == 1) if missing else image
+    return np.pad(image, ((0, 0), (0, 0), (0, missing))) if missing else image
 
 
 def on_images(network: Network, channels: int = 0) -> Run:

@@ -54,7 +54,7 @@ class Backend:
     def __init__(self, manifest: Manifest, folder: Path, threads: int | None) -> None:
         arguments = manifest.to_json().encode(), os.fsencode(folder), threads or 0
         self._handle = Handle(libpnen.open_variant, libpnen.release_backend, *arguments)
-        self._channels, self._scale, frames = manifest.model.channels, manifest.model.scale, manifest.frames
+        self._channels, self._scale, frames = manifest.model.output_channels, manifest.model.scale, manifest.frames
         self._taken = manifest.model.input_channels
         with self._handle as backend:
             self.max_side: int | None = libpnen.longest_side_of(backend) or None

@@ -22,11 +22,6 @@ FEATHER = 16
 """Neighbouring tiles fade into each other over this many input pixels on each side of their border, as in tiling.h."""
 
 
-def smallest_side(spec: ModelSpec) -> int:
-    """Tiles do not shrink below this, as in spec.h."""
-    return 3 * spec.context
-
-
 @dataclass
 class _NetworkRunner:
     network: Network
@@ -79,7 +74,12 @@ def run_runner(
     result = np.empty((1, height * spec.scale, width * spec.scale, channels), batch.dtype)
     pictures, limits = (pictures_of(batch), pictures_of(result)), (max_pixels, runner.max_side or 0)
     tiling = libpnen.Tiling(
-        _described(spec), hand_over(runner, spec.channels, spec.scale), *limits, strength, last_pass_only, one_shape
+        _described(spec),
+        hand_over(runner, spec.output_channels, spec.scale),
+        *limits,
+        strength,
+        last_pass_only,
+        one_shape,
     )
     call(libpnen.run_tiled, tiling, *pictures, progress=progress)
     return result[0].astype(image.dtype, copy=False)

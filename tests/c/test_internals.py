@@ -19,6 +19,7 @@ from pnen_export.package.weights import with_weights
 from pnen_export.sources.onnx_session import onnxruntime
 from pnen_runtime import PnenError
 from pnen_runtime.exports.manifest import File, Plan, read_manifest
+from pnen_runtime.exports.spec import ModelSpec
 
 PLAN = Plan(File("tiny.plan", "0"), "fp16", 512, "10.13.2.6", "L4", "8.9")
 
@@ -33,7 +34,7 @@ def test_tiles_are_aligned_have_their_context_and_keep_to_the_limits(programs):
     rng, questions = random.Random(0), []
     for _ in range(300):
         align = rng.choice([2, 16, 48])
-        context = align * rng.randint(1, 4)
+        context = align // 2 * rng.randint(1, 8)
         height, width = (rng.randint(1, context * rng.choice([2, 8, 30])) for _ in range(2))
         questions.append(
             (height, width, align, context, rng.randint(1, height * width), rng.choice([0, rng.randint(1, width)]))
@@ -43,8 +44,9 @@ def test_tiles_are_aligned_have_their_context_and_keep_to_the_limits(programs):
     for index, (height, width, align, context, pixels, side) in enumerate(questions):
         rows, cols, *evened = axes[4 * index : 4 * index + 4]
         longest = np.array([rows[1].max(), cols[1].max()])
-        assert (longest + -longest % align).prod() <= max(pixels, 9 * context**2)
-        assert longest.max() <= max(side or 10**9, 3 * context)
+        least = ModelSpec("", 1, 1, "none", align, context).smallest_side
+        assert (longest + -longest % align).prod() <= max(pixels, least**2)
+        assert longest.max() <= max(side or 10**9, least)
         for (start, size, written, count, fade), even, length in zip(
             (rows, cols), evened, (height, width), strict=True
         ):
@@ -52,7 +54,7 @@ def test_tiles_are_aligned_have_their_context_and_keep_to_the_limits(programs):
             assert np.array_equal((written + count)[:-1], (written + fade)[1:])
             borders = (written + fade // 2)[1:]
             assert np.array_equal(start[1:], borders - context)
-            assert np.array_equal((start + size)[:-1], np.minimum(length, borders + context))
+            assert np.array_equal((start + size)[:-1], borders + context) and start[-1] + size[-1] == length
             assert len(set(even[1])) == 1 and not (even[0] % align).any() and (even[0] <= start).all()
             assert (start + size <= even[0] + even[1]).all() and (even[0] + even[1] <= length).all()
 

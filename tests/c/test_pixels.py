@@ -14,7 +14,6 @@ from pnen_runtime.exports.spec import Strength
 from pnen_runtime.hardware import cpu_has
 from pnen_runtime.pixels.conversion import from_float, to_float
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.tiles import smallest_side
 
 SAME = 70
 """dB. One sample in a thousand that rounds to the next 8-bit level makes 78."""
@@ -31,7 +30,7 @@ def fused(manifest):
 
 def strip(manifest, height, channels):
     """An image just too long for the smallest tile."""
-    return picture((height, smallest_side(read_manifest(manifest).model) ** 2 // height + 30, channels), "uint8")
+    return picture((height, read_manifest(manifest).model.smallest_side ** 2 // height + 30, channels), "uint8")
 
 
 def compare(programs, model, image, view=None, settings=None, **options):
@@ -56,7 +55,7 @@ def test_every_kind_of_model_at_odd_sizes(programs, kinds, kind, shape, dtype):
     ("kind", "channels", "dtype"), [("colour", 3, "uint8"), ("grey", 1, "uint16"), ("sr", 4, "float32")]
 )
 def test_across_tiles(programs, kinds, kind, channels, dtype):
-    side = smallest_side(read_manifest(kinds[kind]).model)
+    side = read_manifest(kinds[kind]).model.smallest_side
     image = picture((side + 27, side + 41, channels), dtype)
     assert compare(programs, fused(kinds[kind]), image, view={"padding": 3}, memory=1).tiles >= 4
 
@@ -124,7 +123,7 @@ def test_wrapping(programs, kinds, kind, shape, dtype):
     ("kind", "dtype", "settings"), [("colour", "uint8", {}), ("sr", "float32", {}), ("grey", "uint16", {"wrap": True})]
 )
 def test_hidden_colours_across_tiles(programs, kinds, kind, dtype, settings):
-    image = picture((61, smallest_side(read_manifest(kinds[kind]).model) ** 2 // 61 + 31, 4), dtype)
+    image = picture((61, read_manifest(kinds[kind]).model.smallest_side ** 2 // 61 + 31, 4), dtype)
     image[:17, :, 3] = image[:, 32:-45, 3] = image[40::3, ::2, 3] = 0
     assert compare(programs, fused(kinds[kind]), image, settings=settings, memory=1).tiles >= 2
 

@@ -23,7 +23,6 @@ from pnen_runtime.exports.finding import open_export
 from pnen_runtime.exports.manifest import read_manifest
 from pnen_runtime.native import library_path
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.tiles import smallest_side
 from pnen_training import load_checkpoint, save_checkpoint
 from pnen_training.data.tasks import Task
 from pnen_training.evaluation.predictors import run_model
@@ -86,7 +85,7 @@ def test_a_plan_builds_and_matches_pytorch(machine, tmp_path, flags, precision, 
     # Calibrating l0 takes a CPU minutes, so a rehearsal has a small model.
     model, image = (load_checkpoint("l0"), PHOTO) if machine.real else (lively(), PHOTO[:150, :270])
     save_checkpoint(model, tmp_path / "a.pt", "l0")
-    side = max(640, smallest_side(open_export("l0").manifest.model))
+    side = max(640, open_export("l0").manifest.model.smallest_side)
     machine.export("--ckpt", tmp_path / "a.pt", "--max-side", side, *flags)
     machine.assert_checked(tmp_path / "a.json")
     with machine.load(tmp_path / "a.plan", "tensorrt", precision) as engine:

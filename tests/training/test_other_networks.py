@@ -94,7 +94,7 @@ def test_our_own_network_gets_the_block_and_keeps_its_frozen_statistics(train, a
         (["--init", "denoise30", "--block", "pnb", "--after", "entri"], "no layer 'entri'; the nearest"),
         (["--init", "denoise30", "--units", 1, 2], "resize a unet-pnb"),
         (["--init", "denoise", "--units", 1, 2], "each level needs a width and a number of units"),
-        (["--init", "denoise", "--units", 1, 2, 2, "--block", "none"], "no other model option"),
+        (["--init", "denoise", "--units", 1, 2, 2, "--block", "pnb"], "no other model option"),
         (["--init", "denoise30", "--freeze"], "nothing to train"),
         (["--after", "entry"], "belongs to --init"),
     ],

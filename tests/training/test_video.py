@@ -27,7 +27,7 @@ PICTURE = to_float(read_image(PHOTO).pixels)
 @pytest.fixture(scope="module")
 def model():
     model = with_memory(lively("unet-pnb")).eval()
-    for layer in model.change_entry, model.memory_entry, model.keep:
+    for layer in model.memory_layers:
         torch.nn.init.normal_(layer.weight, std=0.02)
     return model
 
@@ -98,6 +98,15 @@ def test_the_task_trains_from_a_plain_u_and_resumes_exactly(photos, tmp_path, mo
     whole, resumed = read_checkpoint("whole.pt"), read_checkpoint("a.pt")
     torch.testing.assert_close(resumed.resume["weights"], whole.resume["weights"], rtol=0, atol=0)
     assert whole.history["validation_psnr"] > whole.history["initial_psnr"] + 1 and whole.model.keep.weight.any()
+
+
+def test_a_u_can_lose_its_block_and_units_as_it_gains_a_memory(photos, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_checkpoint(lively("unet-pnb"), "u.pt", "denoise-blind")
+    flags = f"--task denoise-video --data {photos} --init u.pt --units 1 1 0 --block none --batch 1 --patch 32".split()
+    assert main([*flags, "--steps", "1"]) == 0 and main([*flags, "--steps", "2", "--resume"]) == 0
+    config = load_checkpoint("denoise-video.pt").config
+    assert (config.block, config.units) == (None, (1, 1, 0))
 
 
 @pytest.mark.parametrize(

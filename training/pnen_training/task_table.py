@@ -102,8 +102,8 @@ TASKS = {
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
         remembers=True,
-        recipe=_BLIND | {"stronger_share": 0.03, "flicker_weight": 0.25, "grey_share": 0.06},
-        unet_recipe={"trims": True, "each_patch": True, "early_share": 0.0, "batch": 6},
+        recipe=_BLIND | {"stronger_share": 0.03, "flicker_weight": 0.3, "grey_share": 0.06},
+        unet_recipe={"trims": True, "each_patch": True, "early_share": 0.0, "batch": 8, "patch": 96},
     ),
     "jpeg": TaskKind(
         {"quality": 20}, noise="jpeg:at_quality", scored_on_luma=True, recipe=_RESTORING, unet_recipe={"trims": True}

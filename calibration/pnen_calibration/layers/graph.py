@@ -59,8 +59,9 @@ class LayerGraph:
 
     @property
     def channels(self) -> int:
-        """Of the picture. A model with memory has more at its input."""
-        return self.layers[self.output].channels
+        """Of the picture. A model with memory gives a state of more, and takes that beside the picture."""
+        taken, given = (self.layers[name].channels for name in (INPUT, self.output))
+        return taken - given or given
 
     @property
     def pads_simply(self) -> bool:

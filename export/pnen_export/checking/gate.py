@@ -21,7 +21,7 @@ from pnen_runtime.errors import OutOfMemory, PnenError, Unavailable, WrongMachin
 from pnen_runtime.exports.manifest import FAILED, NOT_VALIDATED, PASSED, Check, Manifest, Variant
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.pixels.metrics import psnr
-from pnen_runtime.tiles import Network, run_tiled, smallest_side
+from pnen_runtime.tiles import Network, run_tiled
 
 log = logging.getLogger("pnen")
 
@@ -138,7 +138,7 @@ class Gate(Judge):
     def __init__(self, spec: ModelSpec, samples: Samples, reference: Network, against: str) -> None:
         self.spec, self.against, self.trials = spec, against, trials(samples, spec.strength, spec.memory_frames)
         if spec.tiles:
-            band, length = next(iter(samples.values()))[:21], smallest_side(spec) + spec.context // 2 + 1
+            band, length = next(iter(samples.values()))[:21], spec.smallest_side + spec.context // 2 + 1
             self.trials[TILED] = Trial(np.pad(band, ((0, 0), (0, length), (0, 0)), "symmetric")[:, :length])
         # The reference is cut into the same tiles as a variant, so that the score is about arithmetic alone.
         self._reference = cache(partial(self._run, reference))
@@ -149,7 +149,7 @@ class Gate(Judge):
     def _run(self, network: Network, max_side: int | None) -> Samples:
         results = {}
         for name, trial in self.trials.items():
-            longest = smallest_side(self.spec) if name == TILED else max_side
+            longest = self.spec.smallest_side if name == TILED else max_side
             in_tiles = partial(run_tiled, network, self.spec, max_pixels=trial.image.size, max_side=longest)
             # In a clip, each variant reads its own last result.
             results[name] = trial.result(on_images(network, self.spec.input_channels) if trial.earlier else in_tiles)

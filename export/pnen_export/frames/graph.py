@@ -95,7 +95,7 @@ def _wrapped(graph: memoryview, spec: ModelSpec) -> bytes:
     x = before("Div", before("Transpose", before("Cast", INPUT, to=FLOAT), perm=[0, 3, 1, 2]), 255)
     y = INNER[OUTPUT.encode()].decode()
     if spec.memory_frames:
-        after("Pad", y, [0, 0, 0, 0, 0, 1, 0, 0], 1, output=NEXT_STATE)  # with a plane of ones
+        y = after("Slice", after("Identity", y, output=NEXT_STATE), [0], [spec.channels], [1])
     if spec.strength:
         gain, share = _dose(before, spec, spec.strength)
         offset = before("Mul", before("Sub", 1, gain), 0.5)
@@ -116,7 +116,7 @@ def _wrapped(graph: memoryview, spec: ModelSpec) -> bytes:
             ends.insert(0, (number, _value(name, UINT8, [batch, *size, _length(spec.channels)])))
             if spec.memory_frames:
                 state = STATE if name == INPUT else NEXT_STATE
-                ends.append((number, _value(state, FLOAT, [batch, _length(spec.channels + 1), *size])))
+                ends.append((number, _value(state, FLOAT, [batch, _length(spec.output_channels), *size])))
         else:
             inner.append((number, value))
     return pb.encode([*before.fields, *_renamed(inner), *after.fields, *ends])

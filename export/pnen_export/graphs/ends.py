@@ -30,7 +30,7 @@ def cropped(b: Builder, result: str, size: Size, scale: int) -> str:
 
 
 def io_shapes(channels: int, scale: int, batch: int | str = "batch", planes: int = 0) -> dict[str, list[int | str]]:
-    """`planes` are those of the input, if they are more than `channels`."""
+    """`planes` are those of the input, if they are more than the `channels` of the output."""
     factor = f"{scale}*" if scale > 1 else ""
     return {
         INPUT: [batch, planes or channels, "height", "width"],

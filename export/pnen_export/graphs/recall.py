@@ -6,7 +6,8 @@ Each reads the graph's input as it is, so that no plane is copied or padded. Wha
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from functools import reduce
+from itertools import pairwise, starmap
 from typing import Any
 
 import torch
@@ -34,12 +35,16 @@ def _blurred(source: Pattern) -> Pattern:
     return "mean", ("edge_pad", source)
 
 
-_MEMORY = "warp:memory", "previous", ("flow", "frame", "previous")
-_ENTRIES = (
-    "add",
-    ("add", _entry("own", ("affine", "frame")), _entry("change", ("mul", "known", ("sub", _MEMORY, "frame")))),
-    _entry("last", ("mul", "known", ("affine", _MEMORY))),
-)
+_MOVED = "warp:moved", "state", ("flow", "frame", "previous")
+_MEMORY, _MEAN = ("channels:memory", _MOVED), ("channels:mean", _MOVED)
+_KNOWN = "clamp", ("affine", "weight")
+_ENTRY_INPUTS = {
+    "own": ("affine", "frame"),
+    "change": ("mul", _KNOWN, ("sub", _MEMORY, "frame")),
+    "last": ("mul", _KNOWN, ("affine", _MEMORY)),
+    "detail": ("mul", "weight", ("sub", _MEAN, _MEMORY)),
+}
+_ENTRIES = reduce(lambda total, entry: ("add", total, entry), starmap(_entry, _ENTRY_INPUTS.items()))
 _EXIT = "channels", ("shuffle:shuffle", ("conv:exit", "features"))
 _KEEP = "channels", ("shuffle", ("conv:keep", "features"))
 _FRESH = (
@@ -50,12 +55,15 @@ _FRESH = (
 _APART = "sub", _MEMORY, _FRESH
 
 
-def _kept(distance: Pattern) -> Pattern:
+def _next_state(distance: Pattern) -> Pattern:
     doubt = "mul", ("affine:wariness", ("exp", _KEEP)), _blurred(distance)
-    return "add", _FRESH, ("mul", ("mul", "known", ("sigmoid", ("sub", ("affine:trust", _KEEP), doubt))), _APART)
+    keep = "mul", _KNOWN, ("sigmoid", ("sub", ("affine:trust", _KEEP), doubt))
+    share = "mul", "weight", ("sigmoid", ("affine", ("affine", ("mul", ("affine", keep), _blurred(distance)))))
+    mean = "add", "frame", ("mul", share, ("sub", _MEAN, "frame"))
+    return "concat", ("add", _FRESH, ("mul", keep, _APART)), mean, ("reciprocal", ("affine", share))
 
 
-_BLENDS = {1: _kept(("abs", _APART)), 3: _kept(("conv", ("abs", _APART)))}
+_BLENDS = {1: _next_state(("abs", _APART)), 3: _next_state(("conv", ("abs", _APART)))}
 """By the number of colours, whose mean is traced as a convolution."""
 
 
@@ -68,11 +76,11 @@ def with_recall(graph: LayerGraph) -> LayerGraph:
 
 def _replacements(graph: LayerGraph, layer: Layer) -> Iterator[Layer]:
     """The last has the name of `layer`."""
-    if _match(graph, layer, _MEMORY):
+    if _match(graph, layer, _MOVED):
         yield from _memory(layer, graph.multiple)
     elif (found := _match(graph, layer, _ENTRIES)) and found["own"].options["stride"] == 2:
         yield from _entries(layer, found)
-    elif layer.name == graph.output and (found := _match(graph, layer, _BLENDS[layer.channels])):
+    elif layer.name == graph.output and (found := _match(graph, layer, _BLENDS[graph.channels])):
         yield from _blend(layer, found)
     elif found := _match(graph, layer, ("average_pool", ("channels:frame", ("input",)))):  # for `Shrink` to take
         yield (
@@ -114,10 +122,10 @@ def _memory(warp: Layer, multiple: int) -> Iterator[Layer]:
 
 
 def _entries(total: Layer, found: Named) -> Iterator[Layer]:
-    """The three entries of 6×6 at stride 2 are one of 3×3 on what is unshuffled."""
-    weights = [found[x].options["weight"] * found[f"{x} gain"].options["scale"] for x in ("own", "change", "last")]
+    """The four entries of 6×6 at stride 2 are one of 3×3 on what is unshuffled."""
+    weights = [found[x].options["weight"] * found[f"{x} gain"].options["scale"] for x in _ENTRY_INPUTS]
     weight, conv = F.pixel_unshuffle(torch.cat(weights, 1), 2), found["own"]
-    seen = _pass(total, f"{total.name}/seen", "entries", INPUT, found["memory"].name)
+    seen = _pass(total, f"{total.name}/seen", "entries", INPUT, found["moved"].name)
     yield replace(seen, channels=weight.shape[1])
     options = conv.options | {"weight": weight, "stride": 1, "exact": True}
     yield replace(conv, name=total.name, inputs=(seen.name,), options=options)
@@ -127,11 +135,12 @@ def _blend(result: Layer, found: Named) -> Iterator[Layer]:
     """One convolution gives the planes of both exits, with the constants that follow them folded in."""
     conv, shuffle, places = found["exit"], found["shuffle"], found["shuffle"].options["factor"] ** 2
     weight, bias = (torch.cat([conv.options[key], found["keep"].options[key]]) for key in ("weight", "bias"))
-    weight[: result.channels * places] *= found["gain"].options["scale"]
-    bias[: result.channels * places] *= found["gain"].options["scale"]
+    residuals = found["frame"].channels * places
+    weight[:residuals] *= found["gain"].options["scale"]
+    bias[:residuals] *= found["gain"].options["scale"]
     bias[-2 * places : -places] += found["trust"].options["shift"]
     bias[-places:] += math.log(found["wariness"].options["scale"])
     options = conv.options | {"weight": weight, "bias": bias}
     yield replace(conv, channels=len(weight), options=options)
     yield replace(shuffle, channels=len(weight) // places)
-    yield _pass(result, result.name, "blend", INPUT, found["memory"].name, shuffle.name)
+    yield _pass(result, result.name, "blend", INPUT, found["moved"].name, shuffle.name)

@@ -51,7 +51,9 @@ class GraphWriter:
         else:
             result = cropped(b, result, self.size, graph.scale)
         next(node for node in b.nodes if node.output[-1] == result).output[-1] = OUTPUT
-        inputs, outputs = ends(io_shapes(graph.channels, graph.scale, planes=graph.layers[INPUT].channels))
+        inputs, outputs = ends(
+            io_shapes(graph.layers[graph.output].channels, graph.scale, planes=graph.layers[INPUT].channels)
+        )
         nodes, read = [], {OUTPUT}
         for node in reversed(b.nodes):  # drop the sizes that nothing came to need
             if node.output[-1] in read:

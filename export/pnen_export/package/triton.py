@@ -59,7 +59,7 @@ def _fixed_text(name: str, spec: ModelSpec, plan: Plan | None) -> str:
         f'platform: "{"tensorrt_plan" if plan else "onnxruntime_onnx"}"',
         "max_batch_size: 0",
         f'input {{ name: "{INPUT}" data_type: TYPE_FP32 dims: [1, {spec.input_channels}, -1, -1] }}',
-        f'output {{ name: "{OUTPUT}" data_type: TYPE_FP32 dims: [1, {spec.channels}, -1, -1] }}',
+        f'output {{ name: "{OUTPUT}" data_type: TYPE_FP32 dims: [1, {spec.output_channels}, -1, -1] }}',
         *(
             f'parameters {{ key: "pnen_{key}" value {{ string_value: "{value}" }} }}'
             for key, value in (facts | ({"max_side": plan.max_side} if plan else {})).items()

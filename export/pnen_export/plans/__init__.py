@@ -120,7 +120,7 @@ def frame_plan(
     log.info("building the %s plan for frames of %d×%d", variant.precision, width, height)
     shapes = {INPUT: (1, height, width, manifest.model.channels)}
     if manifest.model.memory_frames:
-        shapes[STATE] = 1, manifest.model.channels + 1, height, width
+        shapes[STATE] = 1, manifest.model.output_channels, height, width
     try:
         built = compile_graph(builder, stage.folder / variant.graph.name, max(size), options, shapes)
     except PnenError as error:

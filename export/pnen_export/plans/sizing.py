@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from pnen_runtime.errors import PnenError
 from pnen_runtime.exports.spec import ModelSpec
-from pnen_runtime.tiles import smallest_side
 
 from .compiler import Compiled
 
@@ -18,7 +17,7 @@ WORTH_A_BUILD = 1.25
 
 
 def least_side(spec: ModelSpec) -> int:
-    return smallest_side(spec) if spec.tiles else 1
+    return spec.smallest_side if spec.tiles else 1
 
 
 def side_for(spec: ModelSpec, bytes_per_pixel: int) -> int:
@@ -32,7 +31,9 @@ def measured(spec: ModelSpec, plan: Compiled, estimate: int) -> int:
     """Bytes for each input pixel, with the FP32 input and output."""
     if plan.activation_bytes is None:
         return estimate
-    return math.ceil(plan.activation_bytes / plan.side**2) + 4 * spec.channels * (1 + spec.scale**2)
+    return math.ceil(plan.activation_bytes / plan.side**2) + 4 * (
+        spec.input_channels + spec.output_channels * spec.scale**2
+    )
 
 
 def within_budget(spec: ModelSpec, estimate: int, build: Callable[[int], Compiled]) -> Compiled:

@@ -1,7 +1,6 @@
 """The route through our own list of layers, which gives our kernels, INT8, and a layer's name for any failure."""
 
 import logging
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnen_calibration import bf16
-from pnen_calibration.context import measure_context
+from pnen_calibration.context import measure_context, usable_context
 from pnen_calibration.fp16 import choose_for_half_sums, choose_fp16
 from pnen_calibration.int8 import choose_int8
 from pnen_calibration.layers import Layer, LayerGraph
@@ -106,7 +105,7 @@ class LayeredRoute:
             tiling, context = "seamless", enough
         else:
             tiling, context = "faded", context or FADED_CONTEXT
-        scope, context = "global" if whole else "window" if blocks else "none", align * math.ceil(context / align)
+        scope, context = "global" if whole else "window" if blocks else "none", usable_context(context, align)
         return ModelSpec(
             task.name,
             self.channels,
@@ -125,9 +124,9 @@ class LayeredRoute:
         graph, picture = self.graph, photo(task, self.channels)
         if not self.tiles_well or any(OPERATORS[x.op].reads_all for x in graph.layers.values() if x.inputs):
             return None
-        if self.memory_frames:  # the last result lies a few pixels away
-            picture = np.dstack([picture, np.roll(photo(Task("pairs"), self.channels), (3, 5), (0, 1))])
-        context = told or measure_context(graph, self.run, picture, task.strength)
+        if self.memory_frames:  # the last frame lies a few pixels away
+            picture = np.dstack([picture, self.run(np.roll(picture, (3, 5), (0, 1)))])
+        context = told or measure_context(graph, lambda x: self.run(x)[..., : self.channels], picture, task.strength)
         if not context or self.ours:
             return context
         gap = min(reach(graph), max(FURTHEST, 3 * context))
@@ -172,7 +171,7 @@ class LayeredRoute:
             drafts,
             simulated,
             {
-                "shapes": io_shapes(self.channels, self.scale, planes=spec.input_channels),
+                "shapes": io_shapes(spec.output_channels, self.scale, planes=spec.input_channels),
                 "opset": OPSET,
                 "kept_in_fp32": kept,
             },

@@ -44,6 +44,11 @@ class Setting:
     value: float
 
 
+def state_planes(channels: int) -> int:
+    """Of the output of a model with memory: the result, and then what only the next frame reads."""
+    return 2 * channels + 1
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     """Sizes are in input pixels."""
@@ -56,7 +61,7 @@ class ModelSpec:
     align: int
     """A tile that starts on a multiple of this sees the same attention windows as the whole image."""
     context: int
-    """What a tile needs on each side beyond the part that is kept. A multiple of `align`."""
+    """What a tile needs on each side beyond the part that is kept. A multiple of half of `align`."""
     global_scores: float = 0.0
     """With global attention, an image of P pixels computes this many times P² scores."""
     strength: Strength | None = None
@@ -68,27 +73,36 @@ class ModelSpec:
     """The height and width of a graph that takes only one, oblong size."""
     settings: tuple[Setting, ...] = ()
     memory_frames: int = 0
-    """Above 0, the model also reads its own last result, and takes this many frames to settle."""
+    """Above 0, the model also reads its own last output, and takes this many frames to settle."""
 
     @property
     def input_channels(self) -> int:
-        """With memory: the frame, the last result, and a plane of ones. Without a last frame, those are zeros."""
-        return 2 * self.channels + 1 if self.memory_frames else self.channels
+        """With memory, the frame is followed by the output for the last one, or else by zeros."""
+        return self.channels + self.output_channels if self.memory_frames else self.channels
+
+    @property
+    def output_channels(self) -> int:
+        return state_planes(self.channels) if self.memory_frames else self.channels
 
     @property
     def tiles(self) -> bool:
         return self.tiling != "never"
+
+    @property
+    def smallest_side(self) -> int:
+        """Tiles do not shrink below this, as in spec.h."""
+        return self.context + -self.context % self.align + 2 * self.context
 
     def __post_init__(self) -> None:
         if self.channels not in (1, 3) or not 1 <= self.scale <= 64:
             raise ValueError(f"a model cannot have {self.channels} channels and scale {self.scale}")
         if self.attention not in ("window", "global", "none"):
             raise ValueError(f"unknown attention {self.attention!r}")
-        if not 1 <= self.align <= self.context <= 65536 or self.context % self.align:
-            raise ValueError(f"context {self.context} is not a sane multiple of align {self.align}")
+        if self.align < 1 or not 1 <= self.context <= 65536 or 2 * self.context % self.align:
+            raise ValueError(f"context {self.context} is not a sane multiple of half of align {self.align}")
         if self.tiling not in ("seamless", "faded", "never"):
             raise ValueError(f"unknown tiling {self.tiling!r}")
-        if self.max_side is not None and not 3 * self.context <= self.max_side < 2**31:
+        if self.max_side is not None and not self.smallest_side <= self.max_side < 2**31:
             raise ValueError(f"max_side {self.max_side} is not sane with a context of {self.context}")
         if self.max_size is not None and not (len(self.max_size) == 2 and min(self.max_size) == self.max_side):
             raise ValueError(f"max_size {self.max_size} does not fit max_side {self.max_side}")

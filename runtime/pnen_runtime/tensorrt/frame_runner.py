@@ -12,7 +12,7 @@ from queue import LifoQueue
 import numpy as np
 
 from ..errors import OutOfMemory, PnenError
-from ..exports.spec import INPUT, NEXT_STATE, OUTPUT, STATE, STRENGTH
+from ..exports.spec import INPUT, NEXT_STATE, OUTPUT, STATE, STRENGTH, state_planes
 from . import cudart
 from .libraries import Library, quiet_polygraphy, succeeded
 from .plan_runner import LoadedPlan, PlanFile
@@ -80,7 +80,7 @@ class _Lane:
         succeeded(context.set_input_shape(INPUT, (1, *self.source.shape)))
         if STATE in others:
             height, width, channels = self.source.shape
-            succeeded(context.set_input_shape(STATE, (1, channels + 1, height, width)))
+            succeeded(context.set_input_shape(STATE, (1, state_planes(channels), height, width)))
         if (shape := tuple(context.get_tensor_shape(OUTPUT))) != (1, *self.target.shape):
             raise ValueError(f"its output is {shape}, and the manifest promises {(1, *self.target.shape)}")
         sizes = {INPUT: self.source.nbytes, OUTPUT: self.target.nbytes, **others}
@@ -155,7 +155,7 @@ class FrameRunner:
         has_memory: bool,
     ) -> None:
         self._library, self._name = library, plan.name
-        self._state_size = 4 * shape[0] * shape[1] * (shape[2] + 1) * has_memory
+        self._state_size = 4 * shape[0] * shape[1] * state_planes(shape[2]) * has_memory
         sizes = {STRENGTH: 4 * has_strength, STATE: self._state_size, NEXT_STATE: self._state_size}
         self._new_lane = partial(_Lane, library, plan, shape, scale, {name: n for name, n in sizes.items() if n})
         self._lanes: list[_Lane] = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from kernel_paths import run
-from tiny import pan, planes, remembering
+from tiny import noise, pan, planes, remembering
 
 from pnen_export.graphs.kernels import KernelWriter
 from pnen_export.graphs.recall import PASSES
@@ -27,9 +27,10 @@ def cases(model):
     channels = model.config.channels
     for size in SIZES:
         frame, last = pan(2, *size, channels)
-        states = np.dstack([last, np.ones((*size, 1), np.float32)]), np.zeros((*size, channels + 1), np.float32)
+        state = np.dstack([last, last + noise(*size, channels) / 20, 0.5 + noise(*size, 1) / 2])
+        states = state, np.zeros_like(state)
         batch = torch.from_numpy(np.concatenate([planes(np.dstack([frame, state])) for state in states]))
-        yield batch.numpy(), model.advance(batch[:, :channels], batch[:, channels:])[0].numpy()
+        yield batch.numpy(), model.advance(batch[:, :channels], batch[:, channels:])[1].numpy()
 
 
 @pytest.mark.parametrize("channels", [3, 1])
@@ -45,15 +46,15 @@ def test_the_kernels_do_all_around_the_u(path, channels):
 @pytest.mark.parametrize("spread", [0.4, 3, 200])
 def test_the_warp_follows_any_flow_however_rough_and_far(path, spread):
     torch.manual_seed(0)
-    image, flow = torch.rand(1, 7, 21, 45), torch.randn(1, 2, 21, 45) * spread
+    image, flow = torch.rand(1, 10, 21, 45), torch.randn(1, 2, 21, 45) * spread
     found = run(path, "Recall", [image, flow], **{"pass": PASSES.index("warp"), "size": 1})
-    torch.testing.assert_close(found, warp(image[:, 3:6].double(), flow.double()).float(), atol=1e-4, rtol=0)
+    torch.testing.assert_close(found, warp(image[:, 3:9].double(), flow.double()).float(), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", PASSES)
 def test_a_pass_refuses_inputs_that_do_not_fit(path, name):
     with pytest.raises(Exception, match="do not fit its pass"):
-        run(path, "Recall", [torch.rand(1, 4, 9, 9), torch.rand(1, 2, 3, 3)], **{"pass": PASSES.index(name), "size": 1})
+        run(path, "Recall", [torch.rand(1, 5, 9, 9), torch.rand(1, 2, 3, 3)], **{"pass": PASSES.index(name), "size": 1})
 
 
 def test_standard_operators_give_the_same():

@@ -53,6 +53,19 @@ def test_tiles_read_the_last_result_across_their_borders(model, video):
     assert max(tiles) > 1 and worst(found, run_clip(model, frames)) >= 60
 
 
+def test_a_grey_model_keeps_a_state_for_each_colour(tmp_path):
+    save_checkpoint(grey := remembering(1), tmp_path / "grey.pt")
+    assert main(["--ckpt", str(tmp_path / "grey.pt"), "--builder", "none"]) == 0
+    found = map(pnen_runtime.load(tmp_path / "grey.json", precision="fp32").clip(), FRAMES)
+    colours = [run_clip(grey, [frame[..., [c]] for frame in FRAMES]) for c in range(3)]
+    assert worst(found, map(np.dstack, zip(*colours, strict=True))) >= 80
+
+
+def test_a_batch_of_stills_gives_each_its_own_result(video):
+    engine = pnen_runtime.load(video, precision="fp32")
+    assert worst(engine(np.stack(FRAMES), axes="nhwc", strength=2), map(partial(engine, strength=2), FRAMES)) >= 100
+
+
 def test_a_strength_changes_the_result_and_not_the_memory(model, video):
     engine, expected = pnen_runtime.load(video, precision="fp32"), list(run_clip(model, FRAMES))
     clip, strengths = engine.clip(), (0.5, 4, 0, 1)
@@ -89,10 +102,13 @@ def test_a_seek_or_another_size_makes_the_graph_for_frames_start_afresh(video, b
 
 
 def test_a_graph_for_frames_that_forgets_fails_the_gate(video, tmp_path, monkeypatch, capsys):
-    constant = _Nodes._constant
-    monkeypatch.setattr(
-        _Nodes, "_constant", lambda own, x: constant(own, [0, 1, *[0] * 6] if isinstance(x, list) else x)
-    )
+    node = _Nodes.__call__
+
+    def forgetting(own, operator, *inputs, **more):
+        inputs = (inputs[0], node(own, "Mul", inputs[1], 0)) if operator == "Concat" else inputs
+        return node(own, operator, *inputs, **more)
+
+    monkeypatch.setattr(_Nodes, "__call__", forgetting)
     assert main(["--from", str(video), "--frames", "45x30", "--builder", "none", "-o", str(tmp_path)]) == 1
     assert "frames.onnx) fails the gate" in (error := capsys.readouterr().err) and "as a clip" in error
 

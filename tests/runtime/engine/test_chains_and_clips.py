@@ -48,10 +48,12 @@ def test_weights_are_exported_on_the_way(exported, tmp_path):
 
 
 def running_mean(batch):
-    channels = batch.shape[1] // 2
-    frame, last, remembers = batch[:, :channels], batch[:, channels:-1], batch[:, -1:]
-    assert set(np.unique(remembers)) in ({0}, {1}) and (remembers.any() or not last.any())
-    return frame * 0.9 + remembers * (last - frame * 0.9) / 2
+    """The other planes of its state are the result's negative, and ones."""
+    frame, last, negative, remembers = np.split(batch, np.arange(1, 4) * (batch.shape[1] // 3), 1)
+    assert set(np.unique(remembers.round(5))) in ({0}, {1}) and np.allclose(negative, -last)
+    assert remembers.any() or not last.any()
+    result = frame * 0.9 + remembers * (last - frame * 0.9) / 2
+    return np.concatenate([result, -result, np.ones_like(remembers)], 1)
 
 
 def means_of(frames):

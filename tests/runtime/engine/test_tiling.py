@@ -6,13 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tiny import noise
 
+from pnen_calibration.context import usable_context
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.tiles import run_tiled
 
 specs = st.builds(
-    lambda align, n, scale: ModelSpec("l0", 1, scale, "window", align, align * n),
+    lambda align, n, scale: ModelSpec("l0", 1, scale, "window", align, usable_context(align * n // 2 or 1, align)),
     st.sampled_from([1, 2, 24, 48]),
-    st.integers(1, 4),
+    st.integers(1, 8),
     st.integers(1, 3),
 )
 
@@ -60,6 +61,13 @@ def test_tiles_that_disagree_fade_into_each_other():
 
 def test_a_12_megapixel_photo_computes_little_twice():
     assert tile_shapes(3000, 4000, ModelSpec("l0", 1, 1, "window", 48, 48), 1_000_000).prod(1).sum() < 1.2 * 12e6
+
+
+def test_half_of_align_as_context_halves_the_overlap():
+    widths = [
+        tile_shapes(1, 1024, ModelSpec("l0", 1, 1, "window", 128, c, max_side=512), 10**6)[:, 1] for c in (64, 128)
+    ]
+    assert [sum(each) for each in widths] == [1280, 1536]
 
 
 def test_global_attention_is_never_cut():

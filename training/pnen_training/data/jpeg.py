@@ -13,7 +13,9 @@ Pixels = NDArray[np.float32]
 HALF_CHROMA = 2
 """Pillow's number for 4:2:0, which most encoders choose. 0 is 4:4:4, and 1 is 4:2:2."""
 BEST = 95
-SHARES = {"clean": 0.05, "fine": 0.1, "WebP": 0.2, "twice": 0.11, "once": 0.54}
+BEST_WEBP = 88
+"""A finer one is hard to tell from a clean picture, which the model would then smooth too."""
+SHARES = {"clean": 0.1, "fine": 0.08, "WebP": 0.2, "twice": 0.14, "once": 0.48}
 CROPPED_SHARE = 0.2
 
 
@@ -49,7 +51,7 @@ def unknown(clean: Pixels, quality: int, rng: np.random.Generator) -> Pixels:
     if kind == "clean":
         return clean
     if kind == "WebP":
-        return as_webp(clean, int(rng.integers(np.clip(quality, 30, BEST), BEST + 1)))
+        return as_webp(clean, int(rng.integers(np.clip(quality, 30, BEST_WEBP), BEST_WEBP + 1)))
     if kind == "twice":
         clean = at_random(clean, rng, max(quality, 30))
     return at_random(clean, rng, max(quality, 88) if kind == "fine" else quality)

@@ -11,21 +11,30 @@ from pnen_runtime.pixels.conversion import to_float
 
 from .noise import Pixels, log_uniform
 
-STILL_SHARE, BENT_SHARE, COVERED_SHARE, FLICKER_SHARE = 0.12, 0.5, 0.55, 0.3
+STILL_SHARE, BENT_SHARE, WRITHING_SHARE, FLICKER_SHARE, SHIMMER_SHARE = 0.12, 0.5, 0.6, 0.3, 0.5
+FRONT_SHARES = (0.25, 0.45, 0.3)
+"""Of the clips have no, one and two more stills in front."""
+MOST_SHRINKING, MOST_ALIASED = 2.6, 1.5
+"""A still is shrunk by up to the first, and by up to the second without anti-aliasing."""
 SPEEDS = (0.15, 9.0)
 """In pixels a frame."""
 
 
 def scene(stills: Sequence[NDArray[Any]], frames: int, size: int, rng: np.random.Generator) -> Pixels:
-    """A moving still, often partly behind another that moves its own way."""
+    """A moving still, often partly behind others that move their own ways."""
     clip = _filmed(stills[int(rng.integers(len(stills)))], _places(frames, size, rng), rng)
-    if rng.random() < COVERED_SHARE:
+    for _ in range(rng.choice(len(FRONT_SHARES), p=FRONT_SHARES)):
         places = _places(frames, size, rng)
+        if rng.random() < WRITHING_SHARE:
+            _writhe(places, rng)
         front = _filmed(stills[int(rng.integers(len(stills)))], places, rng)
         clip += _sampled(_ragged_mask(2 * size, rng), places + size, cv2.INTER_LINEAR) * (front - clip)
     if rng.random() < FLICKER_SHARE:  # lamps, exposure and fades
         gains = np.exp(rng.normal(0, log_uniform(rng, 0.003, 0.04), frames).cumsum())
         clip *= gains.astype(np.float32)[:, None, None, None]
+    if rng.random() < SHIMMER_SHARE:  # even a clean clip has fine detail that no flow explains
+        strip = cv2.GaussianBlur(rng.standard_normal((frames * size, size), np.float32), (0, 0), 0.7)
+        clip += strip.reshape(frames, size, size, 1) * np.float32(rng.uniform(0, 4) / 255)
     return clip.clip(0, 1)
 
 
@@ -52,14 +61,26 @@ def _places(frames: int, size: int, rng: np.random.Generator) -> Pixels:
     return places
 
 
+def _writhe(places: Pixels, rng: np.random.Generator) -> None:
+    """Move small parts to and fro, as limbs and leaves do."""
+    knots, pace = int(rng.integers(4, 14)), log_uniform(rng, 0.1, 1.2)
+    velocity, shift = rng.standard_normal((knots, knots, 2)), np.zeros((knots, knots, 2))
+    for place in places:
+        velocity = 0.8 * velocity + 0.6 * rng.standard_normal(velocity.shape)
+        shift = 0.9 * shift + pace * velocity
+        place += cv2.resize(shift.astype(np.float32), place.shape[:2], interpolation=cv2.INTER_CUBIC)
+
+
 def _filmed(still: NDArray[Any], places: Pixels, rng: np.random.Generator) -> Pixels:
     """Some part of `still`. Shrinking it keeps it sharp, and aliases it a little, as cameras do."""
-    size = places.shape[1]
-    top, left = (rng.integers(max(1, length - 3 * size)) for length in still.shape[:2])
-    part = np.rot90(to_float(still[top : top + 3 * size, left : left + 3 * size]), int(rng.integers(4)))
-    middle = np.array(part.shape[1::-1], np.float32) // 2
-    shrinking = 1.0 if rng.random() < 0.3 else rng.uniform(1, 1.7)
-    return _sampled(np.ascontiguousarray(part), places * np.float32(shrinking) + middle, cv2.INTER_CUBIC)
+    shrinking = rng.uniform(1, MOST_SHRINKING)
+    aliased = min(shrinking, MOST_ALIASED)
+    side = round(2.5 * places.shape[1] * shrinking)
+    top, left = (rng.integers(max(1, length - side)) for length in still.shape[:2])
+    part = np.ascontiguousarray(np.rot90(to_float(still[top : top + side, left : left + side]), int(rng.integers(4))))
+    smaller = cv2.resize(part, None, fx=aliased / shrinking, fy=aliased / shrinking, interpolation=cv2.INTER_AREA)
+    middle = np.array(smaller.shape[1::-1], np.float32) // 2
+    return _sampled(np.asarray(smaller, np.float32), places * np.float32(aliased) + middle, cv2.INTER_CUBIC)
 
 
 def _sampled(image: Pixels, places: Pixels, interpolation: int) -> Pixels:

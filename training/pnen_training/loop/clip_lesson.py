@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnen_runtime.exports.spec import state_planes
+
 from ..data.batches import Patches
 from ..data.clips import GROUPS, Clip, Clips, frame_at
 from ..data.noise import Pixels
@@ -15,7 +17,7 @@ from ..data.pairs import Pair
 from ..evaluation.predictors import run_clip
 from ..models.base import Model
 from ..models.layers import pad_to_multiple
-from ..models.memory import MemoryUNet, state_after
+from ..models.memory import MemoryUNet
 from ..recipe import Recipe
 from .graphs import Tensors
 from .lessons import PatchLesson
@@ -40,7 +42,7 @@ class ClipLesson(PatchLesson):
         super().__init__(model, patches, dtype)
         self.clips: list[dict[int, Clip]] = [{} for _ in range(GROUPS)]
         recipe = patches.recipe
-        shape = GROUPS, recipe.batch, model.config.channels + 1, recipe.patch, recipe.patch
+        shape = GROUPS, recipe.batch, state_planes(model.config.channels), recipe.patch, recipe.patch
         self.states = torch.zeros(shape, dtype=torch.float16, device=self.device)
 
     def drawing(self, recipe: Recipe, rank: int, first_step: int) -> Callable[[int], dict[int, Clip]]:
@@ -59,14 +61,16 @@ class ClipLesson(PatchLesson):
         return tuple(image[..., :height, :width].contiguous(memory_format=torch.channels_last) for image in images)
 
     def loss(self, recipe: Recipe, *inputs: Tensor) -> Tensors:
-        source, state = (pad_to_multiple(x, self.model.multiple) for x in (inputs[0], inputs[3]))
-        flow = self.model.flow(source, state[:, :-1])
+        source, target, last_target, state = inputs
+        channels, height, width = source.shape[1:]
+        frame, padded = (pad_to_multiple(x, self.model.multiple) for x in (source, state))
+        flow = self.model.flow(frame, padded[:, :channels])
         with self.autocast():
-            result = self.model.aligned_advance(source, state, flow)
-        height, width = inputs[0].shape[2:]
-        result, flow, (_, target, last_target, state) = result[..., :height, :width], flow[..., :height, :width], inputs
-        unsteady = recipe.flicker_weight * flicker(result, target, state, last_target, flow)
-        return training_loss([result], target, recipe, unsteady), state_after(result)
+            following = self.model.next_state(frame, padded, flow)[..., :height, :width]
+        result, last_error = following[:, :channels], state[:, :channels] - last_target
+        unsteady = flicker(result - target, last_error, target, last_target, flow[..., :height, :width])
+        remembers = state[:, -1, 0, 0] > 0
+        return training_loss([result], target, recipe, recipe.flicker_weight * remembers * unsteady), following.detach()
 
     def keep(self, step: int, *results: Tensor) -> None:
         height, width = results[0].shape[2:]

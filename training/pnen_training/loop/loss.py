@@ -46,11 +46,11 @@ def _change_when_moved(results: Tensor) -> Tensor:
     return change[:, MOVE_MARGIN:-MOVE_MARGIN, MOVE_MARGIN:-MOVE_MARGIN].square().mean()
 
 
-def flicker(result: Tensor, target: Tensor, state: Tensor, last_target: Tensor, flow: Tensor) -> Tensor:
-    """For each clip, the mean squared change of the error along the motion. `state` is that of the last frame."""
-    moved = warp(torch.cat([state[:, :-1] - last_target, last_target.mean(1, keepdim=True)], 1), flow)
+def flicker(error: Tensor, last_error: Tensor, target: Tensor, last_target: Tensor, flow: Tensor) -> Tensor:
+    """For each clip, the mean squared change of the error along the motion."""
+    moved = warp(torch.cat([last_error, last_target.mean(1, keepdim=True)], 1), flow)
     found = box_mean((moved[:, -1:] - target.mean(1, keepdim=True)).abs(), 7) < SAME_PLACE
-    return (found * state[:, -1:].clamp(max=1) * (result - target - moved[:, :-1]).square()).mean(dim=(1, 2, 3))
+    return (found * (error - moved[:, :-1]).square()).mean(dim=(1, 2, 3))
 
 
 def training_loss(outputs: list[Tensor], target: Tensor, recipe: Recipe, more: Tensor | float = 0) -> Tensor:

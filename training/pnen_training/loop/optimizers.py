@@ -26,8 +26,7 @@ def rates(model: Model, recipe: Recipe) -> dict[nn.Parameter, float]:
     added = {weight for block in added_blocks(model).values() for weight in block.parameters()}
     shares = {w: 1.0 if w in added else recipe.backbone_rate for w in model.parameters() if w.requires_grad}
     if isinstance(model, MemoryUNet):
-        layers = model.change_entry, model.memory_entry, model.keep
-        shares |= {w: MEMORY_RATE * shares.get(w, 0) for layer in layers for w in layer.parameters()}
+        shares |= {w: MEMORY_RATE * shares.get(w, 0) for layer in model.memory_layers for w in layer.parameters()}
     return {weight: share for weight, share in shares.items() if share}
 
 

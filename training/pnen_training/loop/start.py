@@ -84,10 +84,11 @@ def _for_task(model: Model, task: Task) -> Model:
 
 
 def _asked_size(request: Request) -> dict[str, Any]:
-    """The widths and units that a U from `--init` is to get."""
+    """The widths and units that a U from `--init` is to get, and whether it is to lose its block."""
     size = {name: value for name, value in request.model_options.items() if name in ("widths", "units")}
+    size |= {"block": "none"} if size and request.model_options.get("block") == "none" else {}
     if size and (request.after or request.model_options not in (size, {**size, "arch": "unet-pnb"})):
-        raise ValueError("with --init, --widths and --units go with no other model option")
+        raise ValueError("with --init, --widths and --units go with no other model option but --block none")
     return size
 
 
@@ -130,7 +131,8 @@ def _has_the_model(request: Request, task: Task, model: Model) -> bool:
     config = model.config
     if request.init and isinstance(config, UNetConfig) and (size := _asked_size(request)):
         found = {"widths": (config.width, *config.widths), "units": config.units}
-        return all(tuple(asked) == found[name] for name, asked in size.items())
+        keeps_block = size.pop("block", None) and config.block
+        return not keeps_block and all(tuple(asked) == found[name] for name, asked in size.items())
     asked = _new_model(request, task, config.channels, config.scale).config
     if isinstance(asked, UNetConfig) and isinstance(config, UNetConfig) and not config.exact:
         return config in as_in_format_2(asked)

@@ -16,13 +16,15 @@ LEAST_THRESHOLD = 1e-3
 
 
 @torch.no_grad()
-def resized(old: UNet, widths: Sequence[int] | None = None, units: Sequence[int] | None = None) -> UNet:
+def resized(
+    old: UNet, widths: Sequence[int] | None = None, units: Sequence[int] | None = None, block: str = "pnb"
+) -> UNet:
     """An exact U with every weight of `old` that it has a place for.
 
     What `old` lacks starts without effect, so an exact U that only grows gives the same output. One that loses
-    channels, units or biases gives a worse one, but wins most of that back far sooner than it first learnt it.
+    channels, units, biases or its block gives a worse one, but wins most of that back far sooner than it learnt it.
     """
-    new = UNet(_config(old.config, widths, units))
+    new = UNet(_config(replace(old.config, block=None) if block == "none" else old.config, widths, units))
     for end in _branch_ends(new):
         end.weight.zero_()
     resting = _resting_outputs(old)
@@ -65,7 +67,7 @@ def _counterparts(new: UNet, old: UNet) -> Iterator[tuple[nn.Module, nn.Module]]
     for ours, theirs in (*zip(new.encode, old.encode, strict=False), *zip(new.decode, old.decode, strict=False)):
         places = list(ours.children())
         yield from zip(places, _weightiest(theirs, len(places)), strict=False)
-    if old.config.exact and new.config.block_level == old.config.block_level:
+    if old.config.exact and new.config.block and new.config.block_level == old.config.block_level:
         yield new.non_local, old.non_local
 
 

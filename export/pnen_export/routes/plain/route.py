@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import ModelProto, TensorProto, numpy_helper
 
-from pnen_calibration.context import least_context
+from pnen_calibration.context import least_context, usable_context
 from pnen_calibration.samples import Trial, as_batch, is_photo, on_images, photo, trials
 from pnen_calibration.search import MARGIN_DB
 from pnen_runtime.errors import PnenError
@@ -83,7 +83,7 @@ class PlainRoute:
         if seamless and not context:
             context = least_context(self.run, picture, align, half, STRIP, task.strength)
         tiling = "seamless" if seamless else "faded"
-        return spec(align, align * math.ceil((context or FADED_CONTEXT) / align), tiling=tiling)
+        return spec(align, usable_context(context or FADED_CONTEXT, align), tiling=tiling)
 
     def _pools(self) -> bool:
         """Whether a node reduces over height and width. With small weights behind it, a strip may not show that."""

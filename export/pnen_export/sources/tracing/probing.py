@@ -60,7 +60,7 @@ def trace(model: nn.Module | PrivateCopy, hints: Hints | None = None) -> LayerGr
     network, hints = model if isinstance(model, PrivateCopy) else PrivateCopy(model), hints or Hints()
     with plain_pytorch():
         if isinstance(network.module, WithState):
-            return _trace_ours(network, network.module.model, 2 * network.module.model.config.channels + 1)
+            return _trace_ours(network, network.module.model, network.module.planes)
         if isinstance(network.module, Network) and type(network.module).forward is Network.forward and hints == Hints():
             return _trace_ours(network, network.module, network.module.config.channels)
         return _trace_any(network, hints)

@@ -14,7 +14,7 @@ INLINE float *result_line(const recall_job *job, ptrdiff_t c, ptrdiff_t y) {
 
 static void greys_line(const recall_job *job, ptrdiff_t y, float *row) {
     const plane_stack *input = job->from;
-    const ptrdiff_t colours = input->channels / 2;
+    const ptrdiff_t colours = input->channels / 3;
     for (ptrdiff_t i = 0; i < 2; i++) {
         const float *first = line_of(input, i * colours, y);
         for (ptrdiff_t x = 0; x < input->width; x += LANES) {
@@ -83,7 +83,7 @@ INLINE void warp_line(const recall_job *job, ptrdiff_t first, ptrdiff_t count, p
         vec u = load_some(flow_x + x, job->width - x), v = load_some(flow_y + x, job->width - x);
         const bits sane = (bits)(magnitude(u) + magnitude(v) < (float)FURTHEST_FLOW);
         u = choose(sane, u, (vec){0}), v = choose(sane, v, (vec){0});
-        vec moved[MOST_COLOURS] = {{0}};
+        vec moved[2 * MOST_COLOURS] = {{0}};
         bits waiting = ~(bits){0};
         for (int lane = LANES / 2; any(waiting);) {
             while (!waiting[lane]) lane = (lane + 1) % LANES;

@@ -203,17 +203,17 @@ typedef struct {
     void (*work)(void *job);
 } pixelwise_kernel;
 
-/* The passes of a model with memory, all on N×C×H×W planes. `input` is the graph's own: C planes of the frame, C of the
- * last result, and one that says whether there is any. It needs no padding, since each pass repeats borders. */
+/* The passes of a model with memory, all on N×C×H×W planes. `input` is the graph's own: C planes of the frame, then the
+ * state: C of the last result, C of the mean, and the mean's weight. It needs no padding: each pass repeats borders. */
 enum {
     RECALL_GREYS,   /* input → the mean of the frame's planes, and of the last result's */
     RECALL_HALVE,   /* greys → the same at half the size */
     RECALL_MOVE,    /* greys, and any flow of half the size → the second grey moved along that flow, then the flow */
     RECALL_SOLVE,   /* greys, and what MOVE gave → the flow after one step of Lucas and Kanade */
     RECALL_SMOOTH,  /* flow → its mean over a box */
-    RECALL_WARP,    /* input, flow → the memory: the last result, moved along the flow */
-    RECALL_ENTRIES, /* input, memory → frame, change and memory, unshuffled by 2 with a border of 1, as N×H×W×12·C */
-    RECALL_BLEND,   /* input, memory, the exits' C + 3 planes → the result, at the size of the input */
+    RECALL_WARP,    /* input, flow → the memory: the last result and the mean, moved along the flow */
+    RECALL_ENTRIES, /* input, memory → what the four entries read, unshuffled by 2 with a border of 1: N×H×W×16·C */
+    RECALL_BLEND,   /* input, memory, the exits' C + 3 planes → the next state, at the size of the input */
     RECALL_PASSES
 };
 enum { MOST_COLOURS = 3, WIDEST_BOX = 15 };

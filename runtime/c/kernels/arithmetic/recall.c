@@ -1,25 +1,34 @@
 /* What a model with memory does around its U: the flow, the entries' inputs, and the gates at the exit. */
 #include "flow.h"
 
-enum { RUN = 32 };  /* pixels */
-enum { BAND = 48 }; /* the lines of a block */
-enum { ROWS_OF_SCRATCH = 2 + BLUR * (MOST_COLOURS + 1) };
+enum { RUN = 32 };                                                      /* pixels */
+enum { BAND = 48 };                                                     /* the lines of a block */
+enum { ENTRIES = 4, ROWS_OF_SCRATCH = 2 * ENTRIES * MOST_COLOURS + 1 }; /* which is more than the blend needs */
+static const float MEAN_TRUST = 4, MEAN_WARINESS = 200;                 /* as in pnen_training/models/memory.py */
+
+/* 1 if there was a last frame, and else 0. */
+INLINE vec known_by(vec weight) {
+    return at_most((vec){0} + 1, at_least((vec){0}, 2 * weight));
+}
 
 /* Line `y` of the result holds the image's lines 2y − 2 and 2y − 1. */
 static void entries_line(const recall_job *job, ptrdiff_t y, float *rows) {
     const plane_stack *input = job->from, *memory = job->from + 1;
-    const ptrdiff_t colours = memory->channels, width = memory->width, stride = row_stride(width);
+    const ptrdiff_t colours = memory->channels / 2, width = memory->width, stride = row_stride(width);
     for (ptrdiff_t i = 0; i < 2; i++) {
-        float *known = rows + 6 * colours * stride;
-        copy_line(input, 2 * colours, 2 * y - 2 + i, width, known);
+        float *weight = rows + 2 * ENTRIES * colours * stride;
+        copy_line(input, 3 * colours, 2 * y - 2 + i, width, weight);
         for (ptrdiff_t c = 0; c < colours; c++) {
             float *frame = rows + (2 * c + i) * stride, *change = frame + 2 * colours * stride;
-            float *last = change + 2 * colours * stride;
+            float *last = change + 2 * colours * stride, *detail = last + 2 * colours * stride;
             copy_line(input, c, 2 * y - 2 + i, width, frame);
             copy_line(memory, c, 2 * y - 2 + i, width, last);
+            copy_line(memory, colours + c, 2 * y - 2 + i, width, detail);
             for (ptrdiff_t x = -LANES; x < width + 2; x += LANES) {
-                VEC(change + x) = VEC(known + x) * (VEC(last + x) - VEC(frame + x));
-                VEC(last + x) = VEC(known + x) * (VEC(last + x) - 0.5f);
+                const vec known = known_by(VEC(weight + x));
+                VEC(change + x) = known * (VEC(last + x) - VEC(frame + x));
+                VEC(detail + x) = VEC(weight + x) * (VEC(detail + x) - VEC(last + x));
+                VEC(last + x) = known * (VEC(last + x) - 0.5f);
                 VEC(frame + x) -= 0.5f;
             }
         }
@@ -27,7 +36,7 @@ static void entries_line(const recall_job *job, ptrdiff_t y, float *rows) {
     float *out = job->y + y * job->width * job->channels;
     for (ptrdiff_t first = 0; first < job->width; first += RUN) { /* a run's pixels stay in the L1 cache */
         const ptrdiff_t count = smaller(RUN, job->width - first);
-        for (ptrdiff_t plane = 0; plane < 3 * colours; plane++) {
+        for (ptrdiff_t plane = 0; plane < ENTRIES * colours; plane++) {
             const float *upper = rows + 2 * plane * stride + 2 * first - 2, *lower = upper + stride;
             float *to = out + first * job->channels + 4 * plane;
             for (ptrdiff_t x = 0; x < count; x += 2, to += 2 * job->channels) {
@@ -42,7 +51,7 @@ static void entries_line(const recall_job *job, ptrdiff_t y, float *rows) {
 /* Line y of the U's own result, as `restore.c` gives it, and after its planes their mean distance from the memory. */
 INLINE void fresh_line(const recall_job *job, ptrdiff_t y, float *sums, float *frame, float *fresh) {
     const plane_stack *input = job->from, *memory = job->from + 1, *exits = job->from + 2;
-    const ptrdiff_t colours = job->channels, width = memory->width, stride = row_stride(width);
+    const ptrdiff_t colours = job->channels / 2, width = memory->width, stride = row_stride(width);
     const float *gates = line_of(exits, colours, y);
     float *distance = fresh + colours * stride;
     memset(distance, 0, (size_t)round_up(width, LANES) * sizeof(float));
@@ -63,7 +72,7 @@ INLINE void fresh_line(const recall_job *job, ptrdiff_t y, float *sums, float *f
 /* The last BLUR fresh lines lie in a ring. */
 static void blend_lines(const recall_job *job, ptrdiff_t first, ptrdiff_t end, float *sums) {
     const plane_stack *input = job->from, *memory = job->from + 1, *exits = job->from + 2;
-    const ptrdiff_t colours = job->channels, stride = row_stride(memory->width), slot = (colours + 1) * stride;
+    const ptrdiff_t colours = job->channels / 2, stride = row_stride(memory->width), slot = (colours + 1) * stride;
     float *frame = sums + stride, *ring = frame + stride;
     for (ptrdiff_t ahead = 0; ahead < end - first + BLUR - 1; ahead++) {
         fresh_line(job, nearest(first + ahead - BLUR / 2, memory->height), sums, frame, ring + ahead % BLUR * slot);
@@ -75,15 +84,21 @@ static void blend_lines(const recall_job *job, ptrdiff_t first, ptrdiff_t end, f
             VEC(sums + x) = sum * (1.f / (float)(BLUR * BLUR * colours));
         }
         extend(sums, memory->width, memory->width);
-        const float *fresh = ring + (ahead - BLUR / 2) % BLUR * slot, *known = line_of(input, 2 * colours, y);
+        const float *fresh = ring + (ahead - BLUR / 2) % BLUR * slot, *weights = line_of(input, 3 * colours, y);
         const float *trust = line_of(exits, colours + 1, y), *wariness = line_of(exits, colours + 2, y);
         for (ptrdiff_t x = 0; x < job->width; x += LANES) {
             const ptrdiff_t left = job->width - x;
-            const vec doubt = bounded_power(load_some(wariness + x, left) * LOG2_E) * sum_around(sums + x, BLUR);
-            const vec keep = times_sigmoid(load_some(known + x, left), load_some(trust + x, left) - doubt);
+            const vec mismatch = sum_around(sums + x, BLUR), weight = load_some(weights + x, left);
+            const vec doubt = bounded_power(load_some(wariness + x, left) * LOG2_E) * mismatch;
+            const vec keep = times_sigmoid(known_by(weight), load_some(trust + x, left) - doubt);
+            const vec share = times_sigmoid(weight, (keep - 1) * mismatch * MEAN_WARINESS + MEAN_TRUST);
+            store_some(result_line(job, 2 * colours, y) + x, 1 / (2 - share), left);
             for (ptrdiff_t c = 0; c < colours; c++) {
                 const vec own = VEC(fresh + c * stride + x), last = load_some(line_of(memory, c, y) + x, left);
                 store_some(result_line(job, c, y) + x, own + keep * (last - own), left);
+                const vec pixel = load_some(line_of(input, c, y) + x, left);
+                const vec mean = load_some(line_of(memory, colours + c, y) + x, left);
+                store_some(result_line(job, colours + c, y) + x, pixel + share * (mean - pixel), left);
             }
         }
     }
@@ -113,7 +128,8 @@ static void recall_block(const void *untyped, ptrdiff_t block, float *scratch) {
         case RECALL_SMOOTH: smooth_line(job, y, row); break;
         case RECALL_ENTRIES: entries_line(job, y, row); break;
         default:
-            warp_line(job, job->channels, job->channels, y, line_of(job->from + 1, 0, y), line_of(job->from + 1, 1, y));
+            warp_line(job, job->channels / 2, job->channels, y, line_of(job->from + 1, 0, y),
+                      line_of(job->from + 1, 1, y));
         }
 }
 

@@ -22,8 +22,8 @@ static bool covers(const plane_stack *padded, ptrdiff_t channels, const plane_st
 /* Sets the size of the result. False if the sources do not suit the pass. */
 static bool fit(recall_job *job, ptrdiff_t multiple) {
     const plane_stack *a = job->from, *b = a + 1, *c = a + 2;
-    const ptrdiff_t colours = a->channels / 2;
-    const bool is_input = a->channels % 2 && colours && colours <= MOST_COLOURS;
+    const ptrdiff_t colours = a->channels / 3;
+    const bool is_input = a->channels % 3 == 1 && colours && colours <= MOST_COLOURS;
     job->channels = 2, job->height = a->height, job->width = a->width;
     switch (job->pass) {
     case RECALL_GREYS:
@@ -37,14 +37,14 @@ static bool fit(recall_job *job, ptrdiff_t multiple) {
     case RECALL_SOLVE: return is(b, 3, a->height, a->width);
     case RECALL_SMOOTH: return a->channels == 2;
     case RECALL_WARP:
-        job->channels = colours, job->height = b->height, job->width = b->width;
+        job->channels = 2 * colours, job->height = b->height, job->width = b->width;
         return is_input && covers(b, 2, a);
     case RECALL_ENTRIES:
-        job->channels = 12 * colours, job->height = b->height / 2 + 2, job->width = b->width / 2 + 2;
-        return is_input && covers(b, colours, a) && b->height % 2 == 0 && b->width % 2 == 0;
+        job->channels = 16 * colours, job->height = b->height / 2 + 2, job->width = b->width / 2 + 2;
+        return is_input && covers(b, 2 * colours, a) && b->height % 2 == 0 && b->width % 2 == 0;
     default:
-        job->channels = colours;
-        return is_input && covers(b, colours, a) && is(c, colours + 3, b->height, b->width);
+        job->channels = 2 * colours + 1;
+        return is_input && covers(b, 2 * colours, a) && is(c, colours + 3, b->height, b->width);
     }
 }
 

@@ -52,7 +52,7 @@ pnen_status run_batch(Backend *backend, const Batch *batch) {
     for (size_t i = 0; i < batch->count && !status; i += at_once) {
         Batch part = *batch;
         part.count = at_once, part.input += i * input_channels(spec) * area;
-        part.output += i * spec->channels * area * spec->scale * spec->scale;
+        part.output += i * output_channels(spec) * area * spec->scale * spec->scale;
         status = backend->kind->run(backend, &part);
     }
     const double pace = (os_seconds() - start) * 1e12 / (double)(batch->count * batch->height * batch->width);

@@ -94,7 +94,7 @@ pnen_status run_frame(Backend *backend, Frame frame);
 void forget_state(State *state);
 
 static inline size_t state_bytes(const ModelSpec *spec, size_t width, size_t height) {
-    return spec->memory_frames ? (spec->channels + 1) * width * height * sizeof(float) : 0;
+    return spec->memory_frames ? output_channels(spec) * width * height * sizeof(float) : 0;
 }
 
 /* Around `compute`, which fills `target` from `source`: packed 8-bit colours, the frame's own or a copy in `buffers`.

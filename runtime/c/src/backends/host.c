@@ -74,7 +74,7 @@ pnen_status open_hosted(const Job *job, const Plan *plan, Bytes content, Backend
                             plan->file.sha256,
                             content,
                             plan->max_side,
-                            spec->channels,
+                            frames->width ? spec->channels : output_channels(spec),
                             spec->scale,
                             frames->width,
                             frames->height,

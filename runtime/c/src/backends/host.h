@@ -36,7 +36,7 @@ typedef struct {
     const char *backend, *precision, *file;
     const char *builder, *sha256; /* of a plan, which fits this machine; else empty */
     Bytes content;
-    size_t max_side, channels, scale, frame_width, frame_height, threads;
+    size_t max_side, channels /* of the output */, scale, frame_width, frame_height, threads;
     bool version_compatible, has_strength, has_memory;
 } HostJob;
 

@@ -90,7 +90,7 @@ static Message tensor_value(const char *name, unsigned element, const size_t len
 }
 
 static Message state_value(const char *name, const ModelSpec *spec, const Frames *frames) {
-    return tensor_value(name, IS_FLOAT, (size_t[]){1, spec->channels + 1, frames->height, frames->width}, 4);
+    return tensor_value(name, IS_FLOAT, (size_t[]){1, output_channels(spec), frames->height, frames->width}, 4);
 }
 
 static Message image_value(const char *name, size_t channels, size_t scale, const Frames *frames) {
@@ -138,7 +138,8 @@ pnen_status wrap_plan(Bytes plan, const ModelSpec *spec, const Frames *frames, B
     put_message(&graph, GRAPH_INPUT,
                 image_value(INPUT_NAME, frames ? spec->channels : input_channels(spec), 1, frames));
     if (takes_strength) put_message(&graph, GRAPH_INPUT, tensor_value(STRENGTH_NAME, IS_FLOAT, (size_t[]){1}, 1));
-    put_message(&graph, GRAPH_OUTPUT, image_value(OUTPUT_NAME, spec->channels, spec->scale, frames));
+    put_message(&graph, GRAPH_OUTPUT,
+                image_value(OUTPUT_NAME, frames ? spec->channels : output_channels(spec), spec->scale, frames));
     if (has_state) put_message(&graph, GRAPH_INPUT, state_value(STATE_NAME, spec, frames));
     if (has_state) put_message(&graph, GRAPH_OUTPUT, state_value(NEXT_STATE_NAME, spec, frames));
     put_number(&model, MODEL_IR_VERSION, 8);

@@ -75,7 +75,7 @@ static pnen_status run(Backend *backend, const Batch *batch) {
     const ModelSpec *spec = &backend->spec;
     Values values = batch->values;
     Tensor inputs[1 + MOST_SETTINGS] = {planes(INPUT_NAME, batch->input, batch, input_channels(spec), 1)};
-    const Tensor output = planes(OUTPUT_NAME, batch->output, batch, spec->channels, spec->scale);
+    const Tensor output = planes(OUTPUT_NAME, batch->output, batch, output_channels(spec), spec->scale);
     char names[MOST_SETTINGS][sizeof SETTING_PREFIX + WORD_SIZE];
     size_t count = 1;
     for (size_t i = 0; i < spec->setting_count; i++) {
@@ -98,7 +98,7 @@ static Tensor pixels(const char *name, void *data, const Picture *like) {
 
 Tensor state_tensor(const char *name, void *data, const Frame *frame) {
     const Picture *like = frame->input;
-    return planes(name, data, &(Batch){1, like->height, like->width, .stop = NULL}, like->colours + 1, 1);
+    return planes(name, data, &(Batch){1, like->height, like->width, .stop = NULL}, 2 * like->colours + 1, 1);
 }
 
 pnen_status run_frame_tensors(OrtSession *session, const OrtMemory *memory, const Frame *frame, FrameBuffers buffers,

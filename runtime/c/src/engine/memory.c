@@ -9,21 +9,23 @@ void restart_memory(Memory *memory) {
 
 void free_memory(Memory *memory) {
     restart_memory(memory);
-    for (size_t i = 0; i < COUNT(memory->results); i++) pool_give(memory->results[i].of->data);
+    for (size_t i = 0; i < COUNT(memory->outputs); i++) pool_give(memory->outputs[i]);
     *memory = (Memory){.frames = 0};
 }
 
 pnen_status prepare_memory(Memory *memory, const ModelSpec *spec, bool luma, Pair *pair) {
-    const Picture like = {pair->input.width, pair->input.height, .colours = planes_of(&pair->input, spec, luma)};
-    Picture *results = memory->results;
+    const size_t height = pair->input.height, width = pair->input.width;
+    const size_t planes = planes_of(&pair->input, spec, luma) / spec->channels * output_channels(spec);
     forget_state(&memory->state);
-    if (results[1].width != like.width || results[1].height != like.height || results[1].colours != like.colours ||
-        !results[1].of->data || memory->luma != luma) {
+    if (memory->planes != planes || memory->height != height || memory->width != width || memory->luma != luma) {
         free_memory(memory);
-        memory->luma = luma;
-        for (size_t i = 0; i < 2; i++) TRY(new_picture(&like, like.width, like.height, FLOATS, true, results + i));
+        if ((uint64_t)height * width > PTRDIFF_MAX / sizeof(float) / planes) return out_of_memory();
+        for (size_t i = 0; i < COUNT(memory->outputs); i++)
+            if (!(memory->outputs[i] = pool_take_lasting(planes * height * width * sizeof(float))))
+                return out_of_memory();
+        memory->planes = planes, memory->height = height, memory->width = width, memory->luma = luma;
     }
-    pair->last = memory->frames ? results + (memory->frames - 1) % 2 : NULL;
-    pair->next = results + memory->frames++ % 2;
+    pair->last = memory->frames ? memory->outputs[(memory->frames - 1) % 2] : NULL;
+    pair->next = memory->outputs[memory->frames++ % 2];
     return PNEN_OK;
 }

@@ -1,11 +1,12 @@
-/* What a model with memory keeps of a clip: its last result, before any strength. */
+/* What a model with memory keeps of a clip: its last output, before any strength. */
 #pragma once
 
 #include "tile.h"
 
-/* Start from zeros. Tiles read their context from the last result while they write the next, so there are two. */
+/* Start from zeros. Tiles read their context from the last output while they write the next, so there are two. */
 typedef struct {
-    Picture results[2];
+    float *outputs[2];
+    size_t planes, height, width;
     size_t frames; /* since it started afresh */
     bool luma;
     State state; /* in their place, while the graph for frames runs; a change between the two starts afresh */

@@ -20,7 +20,8 @@ typedef struct {
     size_t colours;              /* of a picture */
     size_t seen;                 /* of them that the network sees: 1 if that is the luma */
     size_t planes;               /* that go through it */
-    size_t channels, taken;      /* of those at a time, and the planes that it takes for them with its memory */
+    size_t channels;             /* of those at a time */
+    size_t taken, given;         /* the planes that it takes and gives for them, which are more with a memory */
 
     float *workspace;
     /* For each picture in turn: */
@@ -43,7 +44,7 @@ static size_t lay_out(Tile *t, size_t count, bool alpha) {
     const size_t line = t->width * t->scale;
     size_t used = 0;
     t->in = claim(t, &used, count * t->planes / t->channels * t->taken * t->area);
-    t->out = claim(t, &used, count * t->planes * t->out_area);
+    t->out = claim(t, &used, count * t->planes / t->channels * t->given * t->out_area);
     t->tints = claim(t, &used, t->seen < t->colours ? count * 3 * t->area : 0);
     t->alpha = claim(t, &used, alpha ? count * t->area : 0);
     t->enlarged = claim(t, &used, alpha && t->scale > 1 ? count * t->out_area : 0);
@@ -58,9 +59,13 @@ static float *input_plane(const Tile *t, size_t plane) {
     return t->in + (plane / t->channels * t->taken + plane % t->channels) * t->area;
 }
 
+static float *output_plane(const Tile *t, size_t plane) {
+    return t->out + (plane / t->channels * t->given + plane % t->channels) * t->out_area;
+}
+
 /* The tile of one picture. */
 static Tile part_of(Tile t, size_t index) {
-    t.in = input_plane(&t, index * t.planes), t.out += index * t.planes * t.out_area;
+    t.in = input_plane(&t, index * t.planes), t.out = output_plane(&t, index * t.planes);
     if (t.tints) t.tints += index * 3 * t.area;
     if (t.alpha) t.alpha += index * t.area;
     if (t.enlarged) t.enlarged += index * t.out_area;
@@ -94,15 +99,15 @@ static void gather(const Tile *t, const Pair *pair) {
     }
 }
 
-/* Fill the planes that follow the picture's: from the `last` result, or without one with zeros. */
-static void recall(const Tile *t, size_t planes, const Picture *last) {
-    for (size_t plane = 0; t->taken > t->channels && plane < planes; plane++) {
-        float *own = input_plane(t, plane) + t->channels * t->area;
-        const Picture source = last ? channel_of(last, plane) : (Picture){0};
+/* Fill the planes that follow those of each of the network's images: from the `last` state, or else with zeros. */
+static void recall(const Tile *t, size_t planes, const Picture *size, const float *last) {
+    for (size_t plane = 0; t->taken > t->channels && plane < planes / t->channels * t->given; plane++) {
+        float *own = t->in + (plane / t->given * t->taken + t->channels + plane % t->given) * t->area;
         for (size_t y = 0; last && y < t->height; y++)
-            load_run(&source, t->row.read.start + y, t->col.read.start, t->width, (float *[]){own + y * t->width});
+            memcpy(own + y * t->width,
+                   last + (plane * size->height + t->row.read.start + y) * size->width + t->col.read.start,
+                   t->width * sizeof *own);
         if (!last) memset(own, 0, t->area * sizeof *own);
-        for (size_t i = 0; (plane + 1) % t->channels == 0 && i < t->area; i++) own[t->area + i] = last != NULL;
     }
 }
 
@@ -111,11 +116,11 @@ static pnen_status run_planes(const Tile *t, size_t planes, float **workspace) {
     const Treatment *how = t->treatment;
     const size_t images = planes / t->channels, at_once = divide_up(planes, t->planes);
     for (size_t i = 0; i < images; i += at_once) {
-        float *in = t->in + i * t->taken * t->area, *out = t->out + i * t->channels * t->out_area;
+        float *in = t->in + i * t->taken * t->area, *out = t->out + i * t->given * t->out_area;
         const Batch batch = {at_once, t->height, t->width, in, out, how->values, NULL};
         TRY(run_watched(how->backend, &batch, workspace, how->watch));
     }
-    if (how->allows_nan || isfinite(largest_magnitude(t->out, planes * t->out_area))) return PNEN_OK;
+    if (how->allows_nan || isfinite(largest_magnitude(t->out, images * t->given * t->out_area))) return PNEN_OK;
     return fail(PNEN_ERROR_BACKEND, "the output has NaN or infinite values");
 }
 
@@ -123,7 +128,7 @@ static pnen_status run_planes(const Tile *t, size_t planes, float **workspace) {
 static void result_rows(const Tile *t, size_t planes, bool grey, size_t y, float *rows[]) {
     const size_t width = t->width * t->scale;
     for (size_t plane = 0; plane < planes; plane++) {
-        rows[plane] = t->out + plane * t->out_area + y * width;
+        rows[plane] = output_plane(t, plane) + y * width;
         if (t->dose.share != 1) {
             enlarge_row(input_plane(t, plane), t->height, t->width, t->scale, y, t->spare, t->plain);
             blend(rows[plane], t->plain, (float)t->dose.share, width);
@@ -203,13 +208,16 @@ static void paste(const Tile *t, const Pair *pair) {
     }
 }
 
-static void remember(const Tile *t, const Picture *next) {
-    Writer writer = {next, t->row.write, t->col.write, t->row.fade, t->col.fade, .scratch = t->scratch};
-    for (size_t y = t->row.write.start - t->row.read.start; writer.done < writer.rows.size; y++) {
-        const float *row = t->out + y * t->width + t->col.write.start - t->col.read.start;
-        for (size_t plane = 0; plane < t->planes; plane++)
-            memcpy(t->lines[plane], row + plane * t->area, writer.cols.size * sizeof *row);
-        write_row(&writer, t->lines);
+static void remember(const Tile *t, const Picture *size, float *next) {
+    for (size_t plane = 0; plane < t->planes / t->channels * t->given; plane++) {
+        const Picture kept =
+            packed_picture(next + plane * size->height * size->width, size->width, size->height, 1, false, FLOATS);
+        Writer writer = {&kept, t->row.write, t->col.write, t->row.fade, t->col.fade, .scratch = t->scratch};
+        for (size_t y = t->row.write.start - t->row.read.start; writer.done < writer.rows.size; y++) {
+            const float *row = t->out + plane * t->area + y * t->width + t->col.write.start - t->col.read.start;
+            memcpy(*t->lines, row, writer.cols.size * sizeof *row);
+            write_row(&writer, t->lines);
+        }
     }
 }
 
@@ -222,17 +230,17 @@ static pnen_status run_laid_out(Tile *t, const Pair pairs[], size_t count) {
     for (size_t i = 0; i < count; i++) {
         const Tile part = part_of(*t, i);
         gather(&part, pairs + i);
-        recall(&part, t->planes, pairs[i].last);
+        recall(&part, t->planes, &pairs->input, pairs[i].last);
         if (t->enlarged && needs_alpha(pairs + i)) TRY(enlarge_alpha(&part, pairs + i, &t->workspace));
     }
     TRY(run_planes(t, planes, &t->workspace));
-    if (pairs->next) remember(t, pairs->next); /* a clip's frames come one at a time */
+    if (pairs->next) remember(t, &pairs->input, pairs->next); /* a clip's frames come one at a time */
     if (twice) {
         t->dose = dose_of(spec, how->strength);
         for (size_t plane = 0; plane < planes; plane++)
-            stretch(memcpy(input_plane(t, plane), t->out + plane * t->area, t->area * sizeof(float)), t->area,
+            stretch(memcpy(input_plane(t, plane), output_plane(t, plane), t->area * sizeof(float)), t->area,
                     t->dose.gain);
-        recall(t, planes, NULL);
+        recall(t, planes, &pairs->input, NULL);
         TRY(run_planes(t, planes, &t->workspace));
     }
     for (size_t i = 0; i < count; i++) {
@@ -249,12 +257,13 @@ size_t planes_of(const Picture *input, const ModelSpec *spec, bool luma) {
 pnen_status run_tile(const Treatment *how, const Pair pairs[], size_t count, Span row, Span col) {
     const Backend *backend = how->backend;
     Tile t = {how, row, col, .scale = backend->spec.scale, .height = row.read.size, .width = col.read.size};
-    /* The workspace is under 32 planes of floats for each picture. */
-    if ((uint64_t)t.height * t.width > PTRDIFF_MAX / 128 / t.scale / t.scale / count) return out_of_memory();
+    /* The workspace is under 64 planes of floats for each picture. */
+    if ((uint64_t)t.height * t.width > PTRDIFF_MAX / 256 / t.scale / t.scale / count) return out_of_memory();
     t.area = t.height * t.width, t.out_area = t.area * t.scale * t.scale;
     t.colours = pairs->input.colours, t.seen = how->luma ? 1 : t.colours;
     t.planes = planes_of(&pairs->input, &backend->spec, how->luma);
     t.channels = backend->spec.channels, t.taken = input_channels(&backend->spec);
+    t.given = output_channels(&backend->spec);
     bool alpha = false;
     for (size_t i = 0; i < count; i++) alpha |= needs_alpha(pairs + i);
 

@@ -10,9 +10,9 @@ typedef struct {
     Picture input, output;
     bool opaque; /* then alpha needs no plane */
     Backdrop backdrop;
-    /* In a clip, for a model with memory: the network's own result on the frame before, and the place for this one's.
-     */
-    const Picture *last, *next;
+    /* In a clip, for a model with memory: the network's whole output on the frame before, and the place for this
+     * one's. Each is planes of the input's size, for one of the network's images after another. */
+    float *last, *next;
 } Pair;
 
 /* How a network is run on them. */

@@ -10,49 +10,45 @@ static size_t feather(const ModelSpec *spec) {
     return smaller(FEATHER, spec->context / 2);
 }
 
-static Axis axis_of(size_t length, size_t step, const ModelSpec *spec) {
-    size_t covered = length > feather(spec) ? length - feather(spec) : 1; /* a last sliver joins the tile before it */
-    return (Axis){length, step, divide_up(covered, step), 0};
+/* What the steps must cover. The tiles at both ends also keep what would have been their context. */
+static size_t stepped(size_t length, const ModelSpec *spec) {
+    return length > 2 * spec->context ? length - 2 * spec->context : 1;
 }
 
-static Range around(Axis axis, size_t start, size_t margin) {
-    size_t first = start > margin ? start - margin : 0;
-    return (Range){first, smaller(axis.length, start + axis.step + margin) - first};
+static Axis axis_of(size_t length, size_t step, const ModelSpec *spec) {
+    return (Axis){length, step, divide_up(stepped(length, spec), step), 0};
+}
+
+/* A tile's part and a margin. With its context, it starts at a multiple of the step. */
+static Range around(Axis axis, size_t index, size_t margin, const ModelSpec *spec) {
+    const size_t start = index * axis.step + spec->context, first = index ? start - margin : 0;
+    return (Range){first, (index + 1 < axis.count ? start + axis.step + margin : axis.length) - first};
 }
 
 Span span_at(Axis axis, size_t index, const ModelSpec *spec) {
-    size_t start = index * axis.step;
-    Range read = around(axis, start, spec->context);
+    Range read = around(axis, index, spec->context, spec);
     if (axis.read) read = (Range){smaller(read.start, axis.length - axis.read), axis.read};
-    return (Span){read, around(axis, start, feather(spec)), start ? 2 * feather(spec) : 0};
+    return (Span){read, around(axis, index, feather(spec), spec), index ? 2 * feather(spec) : 0};
 }
 
 Axis evened(Axis axis, const ModelSpec *spec) {
     if (spec->max_side) return axis; /* such a graph pads every tile to one shape itself */
-    size_t longest = 0;
-    for (size_t i = 0; i < axis.count; i++) longest = larger(longest, span_at(axis, i, spec).read.size);
+    const size_t longest = span_at(axis, 0, spec).read.size;
     axis.read = longest + (axis.length - longest) % spec->align; /* so that the last tile, too, starts aligned */
     return axis;
 }
 
-/* The cut into `parts`. A step is at least the context, so only two tiles at each end can differ from the rest. */
 static Cut cut_into(size_t length, size_t parts, const ModelSpec *spec) {
-    size_t step = larger(spec->context, divide_up(divide_up(length, parts), spec->align) * spec->align);
-    Cut cut = {axis_of(length, step, spec), 0, 0};
-    for (size_t i = 0, alike; i < cut.axis.count; i += alike) {
-        uint64_t size = span_at(cut.axis, i, spec).read.size;
-        alike = i == 1 && cut.axis.count > 3 ? cut.axis.count - 3 : 1;
-        cut.total += size * alike;
-        if (size > cut.longest) cut.longest = size;
-    }
-    return cut;
+    const size_t step = larger(aligned_context(spec), aligned(divide_up(stepped(length, spec), parts), spec));
+    const Axis axis = axis_of(length, step, spec);
+    return (Cut){axis, span_at(axis, 0, spec).read.size, length + (uint64_t)(axis.count - 1) * 2 * spec->context};
 }
 
 /* Go on to the cut with the next smaller step. False after the smallest. */
 static bool next_cut(Cut *cut, const ModelSpec *spec) {
     Axis axis = cut->axis;
-    if (axis.step == spec->context) return false;
-    *cut = cut_into(axis.length, divide_up(axis.length, axis.step - spec->align), spec);
+    if (axis.step == aligned_context(spec)) return false;
+    *cut = cut_into(axis.length, divide_up(stepped(axis.length, spec), axis.step - spec->align), spec);
     return true;
 }
 

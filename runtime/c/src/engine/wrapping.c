@@ -8,7 +8,7 @@
 enum { LEAST_MARGIN = 48 };
 
 size_t margin_of(const ModelSpec *spec) {
-    return larger(spec->context, divide_up(LEAST_MARGIN, spec->align) * spec->align);
+    return aligned(larger(spec->context, LEAST_MARGIN), spec);
 }
 
 /* Of a picture that is not YUV. */

@@ -77,15 +77,16 @@ static void read_spec(const Fields *parent, ModelSpec *spec) {
                    "a model cannot have %lld channels and scale %lld", (long long)channels, (long long)scale);
     fields_require(&r, same(attention, "window") || same(attention, "global") || same(attention, "none"),
                    "unknown attention '%s'", attention);
-    fields_require(&r, 1 <= align && align <= context && context <= 65536 && context % align == 0,
-                   "context %lld is not a sane multiple of align %lld", (long long)context, (long long)align);
+    fields_require(&r, 1 <= align && 1 <= context && context <= 65536 && 2 * context % align == 0,
+                   "context %lld is not a sane multiple of half of align %lld", (long long)context, (long long)align);
     fields_require(&r, same(tiling, "seamless") || same(tiling, "faded") || same(tiling, "never"),
                    "unknown tiling '%s'", tiling);
-    fields_require(&r, !limit.type || (context <= max_side / 3 && max_side <= INT32_MAX),
-                   "max_side %lld is not sane with a context of %lld", (long long)max_side, (long long)context);
     if (same(attention, "global") && same(tiling, "seamless")) strcpy(spec->tiling, "never");
     spec->channels = (size_t)channels, spec->scale = (size_t)scale;
     spec->align = (size_t)align, spec->context = (size_t)context, spec->max_side = (size_t)max_side;
+    fields_require(&r,
+                   !limit.type || (align > 0 && smallest_side(spec) <= spec->max_side && spec->max_side <= INT32_MAX),
+                   "max_side %lld is not sane with a context of %lld", (long long)max_side, (long long)context);
 }
 
 bool is_plain_name(const char *name) {

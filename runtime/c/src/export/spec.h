@@ -21,7 +21,7 @@ typedef struct {
     char task[WORD_SIZE], attention[WORD_SIZE], tiling[WORD_SIZE];
     size_t channels, scale;
     size_t align;    /* a tile that starts on a multiple of this sees the same windows as the whole image */
-    size_t context;  /* what a tile needs on each side beyond the part that is kept */
+    size_t context;  /* what a tile needs on each side beyond the part that is kept: a multiple of align / 2 */
     size_t max_side; /* the graph takes no longer side, or 0 for any */
     size_t max_height, max_width; /* a graph of one oblong size takes this much too, or both are 0 */
     double global_scores;         /* with global attention, an image of P pixels computes this many times P² scores */
@@ -38,18 +38,30 @@ static inline bool has_strength(const ModelSpec *spec) {
     return spec->strength.exponent > 0;
 }
 
-/* With memory, the picture is followed by the network's last result and a plane of ones, or else by zeros. */
-static inline size_t input_channels(const ModelSpec *spec) {
+/* A model with memory gives its result, and then planes that only the next frame reads. Together they are its state. */
+static inline size_t output_channels(const ModelSpec *spec) {
     return spec->memory_frames ? 2 * spec->channels + 1 : spec->channels;
+}
+
+/* With memory, the picture is followed by the last state, or else by zeros. */
+static inline size_t input_channels(const ModelSpec *spec) {
+    return spec->channels + (spec->memory_frames ? output_channels(spec) : 0);
 }
 
 static inline bool can_be_tiled(const ModelSpec *spec) {
     return !same(spec->tiling, "never");
 }
 
-/* Tiles do not shrink below this, where eight ninths of the work is context. */
+static inline size_t aligned(size_t length, const ModelSpec *spec) {
+    return divide_up(length, spec->align) * spec->align;
+}
+static inline size_t aligned_context(const ModelSpec *spec) {
+    return aligned(spec->context, spec);
+}
+
+/* Tiles do not shrink below this, where up to eight ninths of the work is context. */
 static inline size_t smallest_side(const ModelSpec *spec) {
-    return 3 * spec->context;
+    return aligned_context(spec) + 2 * spec->context;
 }
 static inline uint64_t smallest_tile(const ModelSpec *spec) {
     return (uint64_t)smallest_side(spec) * smallest_side(spec);
@@ -57,5 +69,5 @@ static inline uint64_t smallest_tile(const ModelSpec *spec) {
 
 /* The most pixels that a network may pad a tile to, which is what its memory goes by. */
 static inline uint64_t padded_pixels(size_t height, size_t width, const ModelSpec *spec) {
-    return (uint64_t)divide_up(height, spec->align) * spec->align * divide_up(width, spec->align) * spec->align;
+    return (uint64_t)aligned(height, spec) * aligned(width, spec);
 }
