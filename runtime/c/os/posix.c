@@ -5,9 +5,11 @@
 #include <fcntl.h>
 #include <locale.h>
 #include <math.h>
+#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -109,7 +111,12 @@ double os_thread_seconds(void) {
 
 void *os_allocate_aligned(size_t bytes) {
     void *memory;
-    return posix_memalign(&memory, 64, bytes) ? NULL : memory;
+    if (posix_memalign(&memory, 64, bytes)) return NULL;
+#ifdef MADV_HUGEPAGE /* else a first run on a large picture spends a sixth of its time on page faults */
+    const size_t huge = 2 << 20, before = -(uintptr_t)memory % huge;
+    if (bytes >= 2 * huge) madvise((char *)memory + before, (bytes - before) / huge * huge, MADV_HUGEPAGE);
+#endif
+    return memory;
 }
 
 void os_free_aligned(void *memory) {

@@ -29,24 +29,25 @@ static bool pack(conv_layer *l, const float *weight, const float *bias) {
     const ptrdiff_t depth = (by_winograd(l) ? POINTS : area) * rows;
     if (!(l->packed = new_zeros(padded * (1 + depth)))) return false;
     memcpy(l->packed, bias, (size_t)l->outputs * sizeof(float));
-    for (ptrdiff_t o = 0; o < l->outputs; o++)
-        for (ptrdiff_t i = 0; i < l->inputs; i++) {
-            const ptrdiff_t first = o - o % STRIP, columns = smaller(STRIP, padded - first), step = rows * columns;
-            const float *filter = weight + (o * l->inputs + i) * area;
+    for (ptrdiff_t first = 0; first < l->outputs; first += STRIP) {
+        const ptrdiff_t count = smaller(STRIP, l->outputs - first), columns = smaller(STRIP, padded - first);
+        for (ptrdiff_t i = 0; i < l->inputs; i++) { /* a strip at a time, so that each line of the result is met once */
+            const float *filters = weight + (first * l->inputs + i) * area;
+            float points[STRIP][POINTS], *out = l->packed + padded + first * depth;
+            for (ptrdiff_t o = 0; by_winograd(l) && o < count; o++)
+                filter_points(filters + o * l->inputs * area, points[o]);
             const ptrdiff_t row = read == l->inputs ? i : lane_of(i, l->inputs);
-            const ptrdiff_t at = (row / together * columns + o % STRIP) * together + row % together; /* in operands */
-            float *out = l->packed + padded + first * depth, points[POINTS];
-            if (!by_winograd(l)) {
-                for (ptrdiff_t tap = 0; tap < area; tap++)
-                    if (narrows(l))
-                        put_weight(out + tap * step, at, filter[tap]);
+            const ptrdiff_t at = row / together * columns * together + row % together; /* in operands */
+            for (ptrdiff_t tap = 0; tap < depth / rows; tap++, out += rows * columns)
+                for (ptrdiff_t o = 0; o < count; o++) {
+                    const float value = by_winograd(l) ? points[o][tap] : filters[o * l->inputs * area + tap];
+                    if (by_winograd(l) || narrows(l))
+                        put_weight(out, at + o * together, value);
                     else
-                        out[tap * step + at] = filter[tap];
-                continue;
-            }
-            filter_points(filter, points);
-            for (int p = 0; p < POINTS; p++) put_weight(out + p * step, at, points[p]);
+                        out[at + o] = value;
+                }
         }
+    }
     return true;
 }
 

@@ -18,11 +18,19 @@ bool cpu_has_vnni(void) {
     return __builtin_cpu_supports("avx512vnni") || has_newer(AVX_VNNI);
 }
 
+bool cpu_has_sha(void) {
+    unsigned features, unused;
+    return __get_cpuid_count(7, 0, &unused, &features, &unused, &unused) && features & bit_SHA;
+}
+
 bool cpu_has_amx(void) {
     unsigned features, unused;
     return __get_cpuid_count(7, 0, &unused, &unused, &unused, &features) && features & AMX_TILE;
 }
 #else
+bool cpu_has_sha(void) {
+    return false;
+}
 bool cpu_has_amx(void) {
     return false;
 }

@@ -1,6 +1,11 @@
 #include "sha256.h"
 
 #include <stdio.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "hardware.h"
 
 /* The fractions of the cube roots of the first 64 primes, and of the square roots of the first 8. */
 static const uint32_t ROUND[64] = {
@@ -39,11 +44,37 @@ static void absorb(uint32_t state[8], const uint8_t *block) {
     for (int i = 0; i < 8; i++) state[i] += mixed[i];
 }
 
+#ifdef __x86_64__
+/* Several times as fast, which halves the time to load a large network. */
+__attribute__((target("sha,ssse3"))) static void absorb_natively(uint32_t s[8], const uint8_t *block) {
+    const __m128i big_endian = _mm_set_epi64x(0x0c0d0e0f08090a0b, 0x0405060700010203);
+    const __m128i old_abef = _mm_set_epi32((int)s[0], (int)s[1], (int)s[4], (int)s[5]);
+    const __m128i old_cdgh = _mm_set_epi32((int)s[2], (int)s[3], (int)s[6], (int)s[7]);
+    __m128i abef = old_abef, cdgh = old_cdgh, w[16];
+    for (int t = 0; t < 16; t++) { /* four rounds each */
+        w[t] = t < 4 ? _mm_shuffle_epi8(_mm_loadu_si128((const void *)(block + 16 * t)), big_endian)
+                     : _mm_sha256msg2_epu32(_mm_add_epi32(_mm_sha256msg1_epu32(w[t - 4], w[t - 3]),
+                                                          _mm_alignr_epi8(w[t - 1], w[t - 2], 4)),
+                                            w[t - 1]);
+        const __m128i words = _mm_add_epi32(w[t], _mm_loadu_si128((const void *)(ROUND + 4 * t)));
+        cdgh = _mm_sha256rnds2_epu32(cdgh, abef, words);
+        abef = _mm_sha256rnds2_epu32(abef, cdgh, _mm_shuffle_epi32(words, 0x0e));
+    }
+    const __m128i sums[] = {_mm_add_epi32(abef, old_abef), _mm_add_epi32(cdgh, old_cdgh)};
+    uint32_t lanes[8];
+    memcpy(lanes, sums, sizeof lanes);
+    for (int i = 0; i < 8; i++) s[i] = lanes[(int[]){3, 2, 7, 6, 1, 0, 5, 4}[i]];
+}
+#else
+#define absorb_natively absorb
+#endif
+
 void sha256_hex(Bytes content, char hex[SHA256_HEX_SIZE]) {
     uint32_t state[8];
     memcpy(state, START, sizeof state);
     size_t rest = content.size % 64, whole = content.size - rest;
-    for (size_t at = 0; at < whole; at += 64) absorb(state, content.data + at);
+    const bool native = cpu_has_sha();
+    for (size_t at = 0; at < whole; at += 64) (native ? absorb_natively : absorb)(state, content.data + at);
 
     uint8_t tail[128] = {0};
     size_t padded = rest < 56 ? 64 : 128;
