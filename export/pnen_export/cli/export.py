@@ -10,7 +10,7 @@ from click import UsageError
 from pnen_runtime.choices import BUILDERS
 from pnen_runtime.cli import console
 from pnen_runtime.cli.parsing import Arguments, command, exclusive, group
-from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE, SIZE
+from pnen_runtime.cli.values import FILE, FOLDER, MODEL, POSITIVE, SETTING, SIZE
 from pnen_runtime.threads import share_the_cpu
 from pnen_training.choices import SCOPES
 
@@ -35,15 +35,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return console.invoke(_export, argv)
 
 
-def _settings(context: click.Context, option: click.Parameter, pairs: Sequence[str]) -> dict[str, float]:
-    settings = {}
-    for name, _, text in (pair.rpartition("=") for pair in pairs):
-        if not (name and math.isfinite(value := click.FLOAT(text, option, context))):
-            raise click.BadParameter("expected NAME=VALUE, with a number as the value")
-        settings[name] = value
-    return settings
-
-
 _files, _network, _graphs, _plan = map(group, ("files", "other people's networks", "graphs", "TensorRT"))
 
 
@@ -54,7 +45,7 @@ _files, _network, _graphs, _plan = map(group, ("files", "other people's networks
 @_files("--triton", type=FOLDER, metavar="DIR", help="also add the model to this Triton repository")
 @_files("--triton-on", type=click.Choice(("cpu", "gpu")), help="what that server runs on (default: as this machine)")
 @_network("--module", metavar="FILE.py:NAME", help="the weights' class, also with arguments: 'net.py:Net(width=48)'")
-@_network("--set", "settings", multiple=True, callback=_settings, metavar="NAME=VALUE", help="a further input or plane")
+@_network("--set", "settings", type=SETTING, multiple=True, metavar="NAME=VALUE", help="a further input or plane")
 @_network("--take", metavar="OUTPUT", help="which of several outputs, by name or by its place from 0")
 @_network(
     "--range", "value_range", type=float, nargs=2, metavar="LOW HIGH", help="its pixels (default: found by trial)"
@@ -94,6 +85,7 @@ def _export(args: Arguments) -> int:
     if args.calibration and not args.int8:
         raise UsageError("--calibration belongs to --int8")
     of_graphs = {name: value for name in _CHANGE_THE_GRAPHS if (value := getattr(args, name))}
+    of_graphs |= {"settings": dict(args.settings)} if args.settings else {}
     if args.earlier is not None and of_graphs:
         raise UsageError(f"{_CHANGE_THE_GRAPHS[next(iter(of_graphs))]} changes the graphs, so they need --ckpt")
     from pnen_runtime.cli.report import variant_table, verdict

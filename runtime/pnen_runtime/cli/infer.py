@@ -27,7 +27,7 @@ from .console import log
 from .engine_flags import choices_of, engine_flags
 from .infer_jobs import jobs_for
 from .parsing import Arguments, command, group
-from .values import MODEL, PATH_TEXT, POSITIVE, Value, seconds, setting
+from .values import MODEL, PATH_TEXT, POSITIVE, SETTING, Value, seconds
 
 if TYPE_CHECKING:
     from ..batch.models import EngineFacts, Models
@@ -82,7 +82,7 @@ _effect, _files, _video, _engine = map(group, ("effect", "files", "video", "engi
 @_effect("--width", type=POSITIVE, metavar="PIXELS", help="resize the result to this width, and keep its aspect")
 @_effect("--wrap", is_flag=True, help="for a repeating texture: opposite edges are neighbours")
 @_effect("--luma", is_flag=True, help="the network sees only the luma, and the colour is kept")
-@_effect("--set", type=Value(setting), multiple=True, metavar="NAME=VALUE", help="a number that the network takes too")
+@_effect("--set", type=SETTING, multiple=True, metavar="NAME=VALUE", help="a number that the network takes too")
 @_effect(
     "--range",
     type=float,

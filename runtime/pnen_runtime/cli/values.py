@@ -76,6 +76,7 @@ def width_and_height(text: str) -> tuple[int, int]:
 
 
 POSITIVE = Value(positive)
+SETTING = Value(setting)
 SIZE = Value(width_and_height)
 FILE = Value(Path, paths="file")
 FOLDER = Value(Path, paths="dir")

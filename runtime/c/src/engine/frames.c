@@ -60,9 +60,7 @@ static pnen_status open_frames(Model *model, Variant *variant) {
     if (!is_plan(variant) && pixels > model->memory / variant->bytes_per_pixel)
         return fail(PNEN_ERROR_UNAVAILABLE, "a frame needs --memory %.0f",
                     (double)pixels * (double)variant->bytes_per_pixel / (1 << 20) + 1);
-    const Job job = {variant,           manifest,          selection->export.folder.text, selection->threads,
-                     selection->strict, selection->backend};
-    TRY(open_backend(&job, &model->frames));
+    TRY(open_as_selected(selection, variant, &model->frames));
     const uint64_t side = model->frames->max_side;
     if (!is_plan(variant) && side && pixels > side * side)
         return fail(PNEN_ERROR_UNAVAILABLE, "a frame is too large for the device's buffers");

@@ -139,13 +139,17 @@ static pnen_status pass_gate(const Variant *variant) {
     return fail(PNEN_ERROR_UNAVAILABLE, VARIANT_FORMAT " is below the accuracy gate", VARIANT_WORDS(variant));
 }
 
-static pnen_status try_variant(Selection *selection, const Variant *variant, Backend **backend) {
+pnen_status open_as_selected(const Selection *selection, const Variant *variant, Backend **backend) {
     const Export *export = &selection->export;
-    Job job = {variant,           &export->manifest, export->folder.text, selection->threads,
-               selection->strict, selection->backend};
+    const Job job = {variant,           &export->manifest, export->folder.text, selection->threads,
+                     selection->strict, selection->backend};
+    return open_backend(&job, backend);
+}
+
+static pnen_status try_variant(Selection *selection, const Variant *variant, Backend **backend) {
     TRY(pass_gate(variant));
     if (!selection->backend && same(variant->backend, "webgpu") && !host_serves("webgpu")) TRY(require_webgpu_gpu());
-    TRY(open_backend(&job, backend));
+    TRY(open_as_selected(selection, variant, backend));
     return (*backend)->caveat ? add_reason(&selection->problems, (*backend)->caveat, "; ") : PNEN_OK;
 }
 

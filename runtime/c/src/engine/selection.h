@@ -32,6 +32,9 @@ void free_selection(Selection *selection);
 /* Tell the caller's log function, if there is one. */
 OS_PRINTF(3, 4) void say(const Selection *selection, pnen_level level, const char *format, ...);
 
+/* Open any variant of the export, with the caller's options. */
+pnen_status open_as_selected(const Selection *selection, const Variant *variant, Backend **backend);
+
 /* Open the fastest variant not yet tried that works here. */
 pnen_status open_next(Selection *selection, const Variant **variant, Backend **backend);
 
