@@ -12,7 +12,7 @@ from pnen_runtime.pixels.conversion import to_float, with_channels
 LETTERS = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits, *".,:-/()%", *" " * 18]
 FINER = 4
 """Curves are drawn this many times as large, and shrunk, which smooths their edges."""
-HANDWRITTEN_SHARE = 0.3
+HANDWRITTEN_SHARE = 0.5
 BAYER = np.array([[0, 2], [3, 1]])
 
 Colour = tuple[int, ...]

@@ -13,7 +13,7 @@ LEAST_SIGMA = 1.5
 """In grey levels. A model that never saw less takes this much off a clean photo, which gives strength its hold."""
 CAMERA_SHARE, GRAIN_SHARE, FAINT_SHARE = 0.32, 0.14, 0.14
 """The rest has Gaussian noise of any size. Faint noise keeps a clean photo's texture from being taken for grain."""
-SPECKLED_SHARE = 0.12
+SPECKLED_SHARE = 0.2
 
 
 def gaussian(clean: Pixels, sigma: float, rng: np.random.Generator) -> Pixels:
