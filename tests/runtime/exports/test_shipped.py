@@ -53,7 +53,7 @@ SCORES = {
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,
-    "enlarge4": 28.54,
+    "enlarge4": 28.48,
     "l0": 36.46,
     "l0-pnen": 35.22,
     "l0-tiny": 35.57,
@@ -190,7 +190,7 @@ def test_enlarging_a_jpeg_beats_lanczos(scale):
     assert psnr(pnen_runtime.load(f"enlarge{scale}")(small), large) > psnr(lanczos, large) + 0.7
 
 
-@pytest.mark.parametrize("scale", [2])
+@pytest.mark.parametrize("scale", [2, 4])
 def test_enlarging_sharpens_a_blurred_jpeg(scale):
     large = PHOTO[100:292, 200:456]
     small = jpeg.saved(resized(blur(large, scale), 192 // scale, 256 // scale, Image.Resampling.BOX), 75)
