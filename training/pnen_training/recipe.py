@@ -136,7 +136,7 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     Many small patches teach more than one large one, and a larger batch spreads the fixed cost of a step.
     """
     recipe = default_recipe("fast", task, fold, steps)
-    grid *= -(-32 * fold // grid)
+    padded_to, grid = grid, grid * -(-32 * fold // grid)
     lr = 2.4e-3 * min(1, 1500 / recipe.steps) ** 0.25
     # An L1 term on flat patches would pull a hundred times as hard as a photo does, and never fade.
     recipe = replace(recipe, lr=lr, batch=4, patch=2 * grid, early_patch=grid, early_share=0.3, flat_weight=0.0)
@@ -144,7 +144,7 @@ def unet_recipe(task: str, fold: int, grid: int, steps: int | None) -> Recipe:
     if changes.pop("large_patches", False):  # a filter flattens whole regions, so a patch holds a whole window
         changes |= {"patch": 4 * grid, "batch": 2}
     if changes.pop("trims", False):  # padding repeats the last row, whose noise or detail then looks like stripes
-        changes["most_trimmed"] = grid - 1
+        changes["most_trimmed"] = (padded_to if TASKS[task].remembers else grid) - 1  # a flow needs room
     return replace(recipe, **changes)
 
 

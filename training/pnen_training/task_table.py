@@ -104,7 +104,7 @@ TASKS = {
         stretch=Stretch(1, mixes=True, lesson="stronger:denoising"),
         scored_as="denoise",
         remembers=True,
-        recipe=_BLIND | {"stronger_share": 0.03, "flicker_weight": 0.3, "grey_share": 0.06},
+        recipe=_BLIND | {"gradient_weight": 5e-4, "stronger_share": 0.03, "flicker_weight": 0.1, "grey_share": 0.06},
         unet_recipe={"trims": True, "each_patch": True, "early_share": 0.0, "batch": 8, "patch": 96},
     ),
     "jpeg": TaskKind(

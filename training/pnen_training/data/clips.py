@@ -14,12 +14,14 @@ from .batches import Patches, as_batch
 from .noise import Pixels
 from .scenes import scene
 
-FRAMES = 24
+FRAMES = 20
 GROUPS = 8
 """Steps take turns among this many batches of clips, so that no two steps in a row see the same pictures."""
-CUT_SHARE = 0.6
+CUT_SHARE = 0.7
+"""Of the clips hold a cut, across which the damage stays the same."""
+JOINED_SHARE = 0.25
 """Of the clips start with the memory of the one before. The rest start afresh."""
-STILLS_SHARE = 0.08
+STILLS_SHARE = 0.1
 """Of the clips are unrelated pictures, which each start afresh."""
 
 
@@ -59,13 +61,15 @@ class Clips:
             return Clip(as_batch(sources), as_batch(targets), torch.zeros(FRAMES))
         source, target = (as_batch(list(frames)) for frames in self.film(rng, FRAMES))
         remembers = torch.ones(FRAMES)
-        remembers[0] = rng.random() < CUT_SHARE
+        remembers[0] = rng.random() < JOINED_SHARE
         return Clip(source, target, remembers)
 
     def film(self, rng: np.random.Generator, frames: int) -> tuple[Pixels, Pixels]:
         """A damaged clip and its clean one, T×H×W×C."""
         recipe = self.patches.recipe
-        clean = scene([pair.target for pair in self.patches.pairs], frames, recipe.patch, rng)
+        stills = [pair.target for pair in self.patches.pairs]
+        lengths = (cut := int(rng.integers(2, frames - 1)), frames - cut) if rng.random() < CUT_SHARE else (frames,)
+        clean = np.concatenate([scene(stills, length, recipe.patch, rng) for length in lengths])
         shape = clean.shape
         if rng.random() < recipe.grey_share:
             clean = np.stack([with_channels(frame, 1) for frame in clean])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from . import noise
 from .noise import Pixels, log_uniform
 
-CAMERA_SHARE, GRAIN_SHARE = 0.12, 0.4
+CAMERA_SHARE, GRAIN_SHARE = 0.08, 0.36
 """The rest has white Gaussian noise."""
 MPEG2_SHARE, UNCODED_SHARE = 0.15, 0.1
 """Of the clips in 4:2:0. The rest are H.264."""
@@ -29,7 +29,7 @@ def unknown(clean: Pixels, most_sigma: float, rng: np.random.Generator) -> Pixel
         noisy, coded = noise.grain(strip, sigma, log_uniform(rng, 0.4, 1.7), rng, colour), 0.75
     else:
         least, most = min(noise.LEAST_SIGMA, most_sigma), 1.1 * most_sigma
-        noisy, coded = noise.gaussian(strip, least + (most - least) * rng.random() ** 1.5, rng), 0.12
+        noisy, coded = noise.gaussian(strip, least + (most - least) * rng.beta(1.2, 2.2), rng), 0.08
         noisy = noisy.clip(0, 1) if rng.random() < 0.5 else noisy
     noisy = noisy.reshape(clean.shape)
     if rng.random() >= coded:
