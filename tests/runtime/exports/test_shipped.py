@@ -48,7 +48,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 
 SCORES = {
     "dejpeg": 31.12,
-    "denoise": 32.87,
+    "denoise": 32.80,
     "denoise-video": 32.59,
     "denoise30": 30.89,
     "denoise50": 28.47,
@@ -153,6 +153,19 @@ def test_denoise_takes_off_coarse_grey_grain():
     clean = PHOTO[150:278, 250:378]
     grainy = grain(clean, 10, 1, np.random.default_rng(0))
     assert psnr(pnen_runtime.load("denoise")(grainy), clean) > psnr(grainy, clean) + 3
+
+
+def test_denoise_removes_hot_pixels():
+    clean, rng = PHOTO[150:278, 250:378], np.random.default_rng(0)
+    hot = rng.random((128, 128, 1)) < 0.002
+    result = pnen_runtime.load("denoise")(np.where(hot, np.float32(1), gaussian(clean, 3, rng)))
+    assert (hot * np.abs(result - clean)).sum() < 0.2 * (hot * (1 - clean)).sum()
+
+
+def test_dejpeg_improves_a_webp():
+    clean = resized(PHOTO, 200, 300, Image.Resampling.BOX)
+    saved = jpeg.as_webp(clean, 50)
+    assert psnr(pnen_runtime.load("dejpeg")(saved) @ LUMA, clean @ LUMA) > psnr(saved @ LUMA, clean @ LUMA) + 0.4
 
 
 def test_denoise_video_beats_denoise_on_a_pan_and_leaves_no_ghost_after_a_cut():
