@@ -55,7 +55,6 @@ _U_RESTORING = {"trims": True, "each_patch": True, "early_share": 0.6, "grey_sha
 # The second pass magnifies any pattern of the network's own. The squared error hardly sees a faint one.
 _BLIND = {"gradient_weight": 0.002, "halftone_share": 0.01}
 _WEB = {"drawn_share": 0.08, "chroma_weight": 0.3}
-# With less of either, an enlarger draws a coloured line thin and black.
 _PEN_LINES = {"drawn_share": 0.12, "chroma_weight": 0.55}
 _U_WEB = {"early_share": 0.3, "candidates": 2}
 
