@@ -84,7 +84,7 @@ def test_each_place_runs_through_its_clips_and_a_batch_mixes_their_ages():
 def test_the_task_trains_from_a_plain_u_and_resumes_exactly(photos, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_checkpoint(lively("unet-pnb", units=(1, 0), blocks=None), "u.pt", "denoise-blind")
-    flags = f"--task denoise-video --data {photos} --init u.pt --steps 20 --batch 2 --patch 33 --lr 3e-3 --fp32".split()
+    flags = f"--task denoise-video --data {photos} --init u.pt --steps 60 --batch 2 --patch 33 --lr 3e-3 --fp32".split()
     assert main([*flags, "-o", "whole.pt"]) == 0
     starting = Clips.starting
 

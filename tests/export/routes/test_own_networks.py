@@ -61,8 +61,8 @@ def test_tiles_of_a_network_with_a_long_reach_match_the_whole():
 
 def test_sizes_and_the_attention_can_be_told(few_samples):
     module = nn.Sequential(block(3))
-    spec = read_manifest(export(module, "told", multiple=16, context=40)).model
-    assert (spec.align, spec.context) == (16, 48)
+    spec = read_manifest(export(module, "told", multiple=16, context=35)).model
+    assert (spec.align, spec.context) == (16, 40)
     assert read_manifest(export(module, "told", attention="global")).model.attention == "global"
     assert module[0].attention.scope == "window"
 
