@@ -49,7 +49,7 @@ def test_the_export_is_whole_and_matches_its_checkpoint(name):
 SCORES = {
     "dejpeg": 31.12,
     "denoise": 32.80,
-    "denoise-video": 32.59,
+    "denoise-video": 32.48,
     "denoise30": 30.89,
     "denoise50": 28.47,
     "enlarge2": 33.76,

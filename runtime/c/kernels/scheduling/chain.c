@@ -4,7 +4,7 @@
 #include "turns.h"
 #include "vectors/common.h"
 
-enum { LEAST_TURNS = 6 };         /* of a band that pays */
+enum { LEAST_TURNS = 4 };         /* of a band that pays */
 enum { SHARED_PIXELS = 1 << 15 }; /* of a turn that all threads take together */
 
 /* The turns that a thread has yet to take. */
