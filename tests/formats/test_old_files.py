@@ -1,4 +1,4 @@
-"""Files as each format version wrote them. Never regenerate these: a new version gets a new folder."""
+"""Files as each format version wrote them. Never regenerate a released one: a new version gets a new folder."""
 
 import shutil
 from pathlib import Path

@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch):
         seen, variant = [], Variant("cpu", "fp32", File("none.onnx", ""), 1)
 
         def network(batch, result):
-            result[...] = batch[:, :3]
+            result[:, :3], result[:, 3:] = batch[:, :3], 1
             remembered = round(batch[0, 3, 0, 0] * 219) if memory_frames and batch[0, 6, 0, 0] else None
             seen.append((round(batch[0, 0, 0, 0] * 219), remembered))
 

@@ -174,7 +174,8 @@ def test_denoise_video_beats_denoise_on_a_pan_and_leaves_no_ghost_after_a_cut():
     noisy = gaussian(np.array(clean), 25, np.random.default_rng(0))
     still, clip = pnen_runtime.load("denoise"), pnen_runtime.load("denoise-video").clip()
     gains = [psnr(clip(frame), right) - psnr(still(frame), right) for frame, right in zip(noisy, clean, strict=True)]
-    assert min(gains[4:-1]) > 0.5 and min(gains) > -0.5
+    assert min(gains[4:-1]) > 1 and min(gains[1:]) > -0.5
+    assert gains[0] > -0.7  # a still, on which its smaller body has no memory to draw on
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
