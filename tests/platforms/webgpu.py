@@ -244,7 +244,7 @@ def test_a_graph_runs_without_its_manifest_unless_its_attention_is_fused(c, new,
 
 def test_tiles_stay_within_the_buffer_limit_whatever_the_budget(c, new, tmp_path):
     spec = read_manifest(new).model
-    side = 3 * spec.context + spec.align
+    side = spec.smallest_side + spec.align
     path = edited(new, tmp_path, lambda v: replace(v, bytes_per_pixel=BUFFER_LIMIT // side**2))
     engine, counts = load(path, backend="webgpu", strict=True, memory=1 << 16), []
     for width in (side, side + 1):
