@@ -6,12 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tiny import noise
 
-from pnen_calibration.context import usable_context
 from pnen_runtime.exports.spec import ModelSpec
 from pnen_runtime.tiles import run_tiled
 
 specs = st.builds(
-    lambda align, n, scale: ModelSpec("l0", 1, scale, "window", align, usable_context(align * n // 2 or 1, align)),
+    lambda align, n, scale: ModelSpec("l0", 1, scale, "window", align, (align + 1) // 2 * n),
     st.sampled_from([1, 2, 24, 48]),
     st.integers(1, 8),
     st.integers(1, 3),
