@@ -82,7 +82,7 @@ def test_interlaced_frames_are_not_enlarged_into_combs():
 def counter(tmp_path):
     """It gives an eighth for each frame that it remembers."""
     spec = ModelSpec("denoise", 1, 1, "none", 1, 4, memory_frames=2)
-    return engine_of(lambda x: x[:, 1:2] + x[:, 2:] / 8, spec, tmp_path)
+    return engine_of(lambda x: np.concatenate([x[:, 1:2] + x[:, 3:] / 8, np.ones_like(x[:, 2:])], 1), spec, tmp_path)
 
 
 def test_a_model_remembers_while_frames_come_in_order(counter):
