@@ -61,7 +61,7 @@ class LayerGraph:
     def channels(self) -> int:
         """Of the picture. A model with memory gives a state of more, and takes that beside the picture."""
         taken, given = (self.layers[name].channels for name in (INPUT, self.output))
-        return taken - given or given
+        return given if taken == given else taken - given
 
     @property
     def pads_simply(self) -> bool:

@@ -64,7 +64,7 @@ class MemoryUNet(UNet):
             state = frame.new_zeros(batch, state_planes(channels), height, width)
         frame, state = pad_to_multiple(frame, self.multiple), pad_to_multiple(state, self.multiple)
         state = self.next_state(frame, state, self.flow(frame, state[:, :channels]))[:, :, :height, :width]
-        return state[:, :channels], state.detach()
+        return state[:, :channels].clone(), state.detach()  # the caller may change the result in place
 
     def next_state(self, frame: Tensor, state: Tensor, flow: Tensor) -> Tensor:
         """For sizes that divide by `multiple`. `flow` is `self.flow` of the frame and the last result."""

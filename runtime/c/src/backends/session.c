@@ -98,7 +98,7 @@ static Tensor pixels(const char *name, void *data, const Picture *like) {
 
 Tensor state_tensor(const char *name, void *data, const Frame *frame) {
     const Picture *like = frame->input;
-    return planes(name, data, &(Batch){1, like->height, like->width, .stop = NULL}, 2 * like->colours + 1, 1);
+    return planes(name, data, &(Batch){1, like->height, like->width, .stop = NULL}, state_planes(like->colours), 1);
 }
 
 pnen_status run_frame_tensors(OrtSession *session, const OrtMemory *memory, const Frame *frame, FrameBuffers buffers,

@@ -45,7 +45,7 @@ static void absorb(uint32_t state[8], const uint8_t *block) {
 }
 
 #ifdef __x86_64__
-/* Several times as fast, which halves the time to load a large network. */
+/* Several times as fast, which takes a third or more off loading a large network. */
 __attribute__((target("sha,ssse3"))) static void absorb_natively(uint32_t s[8], const uint8_t *block) {
     const __m128i big_endian = _mm_set_epi64x(0x0c0d0e0f08090a0b, 0x0405060700010203);
     const __m128i old_abef = _mm_set_epi32((int)s[0], (int)s[1], (int)s[4], (int)s[5]);

@@ -39,8 +39,11 @@ static inline bool has_strength(const ModelSpec *spec) {
 }
 
 /* A model with memory gives its result, and then planes that only the next frame reads. Together they are its state. */
+static inline size_t state_planes(size_t channels) {
+    return 2 * channels + 1;
+}
 static inline size_t output_channels(const ModelSpec *spec) {
-    return spec->memory_frames ? 2 * spec->channels + 1 : spec->channels;
+    return spec->memory_frames ? state_planes(spec->channels) : spec->channels;
 }
 
 /* With memory, the picture is followed by the last state, or else by zeros. */
